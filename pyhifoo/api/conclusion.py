@@ -22,6 +22,7 @@ from pyhifoo.checking.certificate import DesignCertificate
 from pyhifoo.checking.design_record import Status, Step
 from pyhifoo.checking.stand_ins import MISLEADING, TOLERABLE, Trial, is_faithful
 from pyhifoo.measures.tracker import MISSED
+from pyhifoo.parts.sparse.projection import SparsePart
 from pyhifoo.problem.goal_costs import Criteria
 from pyhifoo.problem.harshness import Easing, Harshness
 from pyhifoo.problem.options import Options
@@ -33,7 +34,6 @@ from pyhifoo.search.stage import Stage
 from pyhifoo.search.starts import adopt
 from pyhifoo.search.workers import Queue
 from pyhifoo.search.worst_case import Family
-from pyhifoo.sparse.projection import SparsePart
 from pyhifoo.structures.base import Structure
 
 _CERTIFIED_WITH_BOUND = (

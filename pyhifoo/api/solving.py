@@ -22,7 +22,7 @@ from pyhifoo.checking.design_record import Status
 from pyhifoo.checking.fixed_modes import fixed_unstable_mode
 from pyhifoo.checking.stand_ins import MISLEADING, Enriched, enriched
 from pyhifoo.files.controllers import as_controller
-from pyhifoo.measures.delays import refuse_neutral
+from pyhifoo.parts.delay.loop import refuse_neutral
 from pyhifoo.problem.goal_costs import Criteria
 from pyhifoo.problem.objectives import ABSCISSA
 from pyhifoo.problem.options import Options

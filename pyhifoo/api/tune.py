@@ -17,7 +17,6 @@ import numpy as np
 from pyhifoo.api.design import design
 from pyhifoo.api.result import DesignResult, load_design
 from pyhifoo.api.solving import solve
-from pyhifoo.basics.algebra import common_time_base
 from pyhifoo.basics.errors import InputError, brief, located
 from pyhifoo.checking.assessment import assess
 from pyhifoo.checking.design_record import Status
@@ -25,6 +24,7 @@ from pyhifoo.checking.readings import read_specs
 from pyhifoo.checking.stand_ins import Trial, truest
 from pyhifoo.files.controllers import as_controller
 from pyhifoo.files.plants import as_plants
+from pyhifoo.parts.algebra import common_time_base
 from pyhifoo.problem.options import Options
 from pyhifoo.problem.statement import Problem, listed
 from pyhifoo.search.workers import Queue, one_thread

@@ -12,10 +12,10 @@ from pyhifoo.checking.assessment import assess, no_feedback
 from pyhifoo.checking.stand_ins import Trial, truest
 from pyhifoo.measures import hinf_peak
 from pyhifoo.measures.spectral import poles_of
+from pyhifoo.parts.sparse.loop import MOST_DENSE, SparseLoop
 from pyhifoo.problem.goal_costs import Criteria
 from pyhifoo.problem.projecting import with_projection
 from pyhifoo.problem.statement import Problem, make_problem
-from pyhifoo.sparse.loop import MOST_DENSE, SparseLoop
 from pyhifoo.systems.closed_loop import check_fit, close_loop
 from pyhifoo.systems.controller import Controller
 from pyhifoo.systems.plant import Plant

@@ -9,8 +9,8 @@ from pyhifoo.basics.arrays import Array
 from pyhifoo.measures.boundary import Boundary
 from pyhifoo.measures.realization import EPS, balancing_scale
 from pyhifoo.measures.spectral import poles_of
+from pyhifoo.parts.sparse.loop import MOST_DENSE
 from pyhifoo.problem.statement import Problem
-from pyhifoo.sparse.loop import MOST_DENSE
 from pyhifoo.systems.plant import Plant
 
 # Rounding scatters a multiple eigenvalue by up to this share of the matrix; its mean stays put.

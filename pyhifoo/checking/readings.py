@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyhifoo.basics.arrays import Array
-from pyhifoo.measured.loop import MeasuredLoop
 from pyhifoo.measures.checked import Checked
+from pyhifoo.parts.measured.loop import MeasuredLoop
 from pyhifoo.problem.statement import Problem
 from pyhifoo.problem.terms import Term
 from pyhifoo.systems.controller import Controller

@@ -14,12 +14,12 @@ import numpy as np
 from scipy.sparse import block_array, block_diag, csr_array, eye_array
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigs, splu
 
-from pyhifoo.basics.algebra import without_parts
 from pyhifoo.basics.arrays import Array
-from pyhifoo.measured.loop import MeasuredLoop
 from pyhifoo.measures.sweep import FLAT
+from pyhifoo.parts.algebra import without_parts
+from pyhifoo.parts.measured.loop import MeasuredLoop
+from pyhifoo.parts.sparse.loop import SparseLoop
 from pyhifoo.problem.terms import GrowthTerm, PeakTerm, Term
-from pyhifoo.sparse.loop import SparseLoop
 from pyhifoo.tuning.frequency_terms import BandTerm
 
 # What these solves may err by, relatively.

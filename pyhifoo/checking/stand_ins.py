@@ -12,12 +12,12 @@ import numpy as np
 
 from pyhifoo.basics.errors import Undecided
 from pyhifoo.checking.assessment import Assessment, assess, assess_matrix
+from pyhifoo.parts.sparse.projection import taught
 from pyhifoo.problem.dimensionless import SLACK
 from pyhifoo.problem.goal_costs import Criteria
 from pyhifoo.problem.projecting import with_projection
 from pyhifoo.problem.statement import Problem
 from pyhifoo.problem.terms import BREAKDOWNS
-from pyhifoo.sparse.projection import taught
 from pyhifoo.systems.controller import Controller
 from pyhifoo.systems.plant import with_stand_ins
 from pyhifoo.tuning.diagram import with_models

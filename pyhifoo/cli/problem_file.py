@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 
 from pyhifoo.basics.errors import InputError, brief, located
-from pyhifoo.basics.state_space import refuse_delays
 from pyhifoo.checking.design_record import Design
 from pyhifoo.cli.folder import DESIGN
 from pyhifoo.cli.uncertain_file import read_uncertain
@@ -20,6 +19,7 @@ from pyhifoo.files.matlab.expression import expression_polynomials, expression_s
 from pyhifoo.files.plants import as_plants, is_generated, load_plants
 from pyhifoo.files.readers import exists, holds_plant, is_model, read_contents
 from pyhifoo.files.responses import FrequencyData
+from pyhifoo.parts.base import refuse_delays
 from pyhifoo.problem.goals import Constraint, Goal
 from pyhifoo.structures import KINDS, Parametrization, Pattern, as_structure
 from pyhifoo.systems.models import model_names

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from pyhifoo.api.tune import as_diagrams, is_drawn, tune
-from pyhifoo.basics import algebra
 from pyhifoo.basics.errors import InputError, brief, located
-from pyhifoo.basics.state_space import System
 from pyhifoo.checking.design_record import Design
 from pyhifoo.cli import problem_file as toml
 from pyhifoo.cli.uncertain_file import read_uncertain
 from pyhifoo.files.plants import load_plants
+from pyhifoo.parts import algebra
+from pyhifoo.parts.base import System
 from pyhifoo.structures import holds_code
 from pyhifoo.systems.dead_time import DelayedSystem, delay
 from pyhifoo.systems.plant import Plant, whole_system

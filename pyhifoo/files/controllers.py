@@ -8,13 +8,14 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from pyhifoo.basics.errors import InputError, located
-from pyhifoo.basics.state_space import System, is_system, read_system, refuse_delays
+from pyhifoo.basics.state_space import is_system
 from pyhifoo.files.design_file import design_from_dict, is_design
 from pyhifoo.files.fields import DELAYS, LOOSE, field_names, leaves
 from pyhifoo.files.limits import Unreadable
 from pyhifoo.files.readers import Contents, read_contents, split_selector
 from pyhifoo.files.realisation import field_system
 from pyhifoo.files.records import Record, load_records
+from pyhifoo.parts.base import System, read_system, refuse_delays
 from pyhifoo.systems.controller import Controller
 from pyhifoo.systems.plant import signal_names
 

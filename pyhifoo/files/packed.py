@@ -12,7 +12,7 @@ from scipy.sparse import csr_array
 from pyhifoo.basics.arrays import Array, check_size
 from pyhifoo.files.limits import MAX_BYTES
 from pyhifoo.files.strict_json import Node
-from pyhifoo.sparse.system import WIDEST
+from pyhifoo.parts.sparse.system import WIDEST
 
 _TYPES = {"counts": "<i4", "steps": "<i4", "values": "<f8"}
 

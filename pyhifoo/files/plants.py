@@ -9,9 +9,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, TypeGuard
 
-from pyhifoo.basics.algebra import select
 from pyhifoo.basics.errors import InputError, located
-from pyhifoo.basics.state_space import System, is_system
+from pyhifoo.basics.state_space import is_system
 from pyhifoo.files.design_file import design_from_dict, is_design
 from pyhifoo.files.fields import LOOSE, PARTITION_GROUPS, field_array, field_count, field_names
 from pyhifoo.files.limits import check_depth
@@ -28,6 +27,8 @@ from pyhifoo.files.realisation import field_system, large_plant, performance_cou
 from pyhifoo.files.records import Record, load_records
 from pyhifoo.files.response_tables import has_response_header
 from pyhifoo.files.responses import field_response, read_responses, response_system
+from pyhifoo.parts.algebra import select
+from pyhifoo.parts.base import System
 from pyhifoo.systems.dead_time import DelayedSystem
 from pyhifoo.systems.heat import heated_plate
 from pyhifoo.systems.models import model_names, read_model

@@ -7,12 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from pyhifoo.basics import algebra
 from pyhifoo.basics.arrays import Array, describe_shape, fit_matrix, real_array, square_matrix
 from pyhifoo.basics.errors import InputError, brief
 from pyhifoo.basics.rational import VARIABLE, Ratio, exact, polynomial, with_roots
-from pyhifoo.basics.state_space import System, realise
-from pyhifoo.basics.transfer import realise_ratios, system_ratios
+from pyhifoo.basics.state_space import realise
 from pyhifoo.basics.wording import time_unit_name
 from pyhifoo.files.fields import (
     DELAYS,
@@ -25,8 +23,11 @@ from pyhifoo.files.fields import (
     is_nonzero,
 )
 from pyhifoo.files.limits import Unreadable
-from pyhifoo.sparse.system import sparse_array
+from pyhifoo.parts import algebra
+from pyhifoo.parts.base import System
+from pyhifoo.parts.sparse.system import sparse_array
 from pyhifoo.systems.plant import MATRIX_NAMES, Plant, stays_sparse
+from pyhifoo.systems.transfer import realise_ratios, system_ratios
 
 Fields = Mapping[str, Any]
 Grid = list[list[Array]]

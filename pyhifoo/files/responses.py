@@ -9,10 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from pyhifoo.basics.algebra import common_time_base
 from pyhifoo.basics.arguments import whole_number
 from pyhifoo.basics.errors import InputError, brief, located
-from pyhifoo.basics.state_space import System, names_of
+from pyhifoo.basics.state_space import names_of
 from pyhifoo.files.fields import SystemObject, field_names, field_time_base
 from pyhifoo.files.limits import read_bytes
 from pyhifoo.files.matlab.objects import response_fields
@@ -21,7 +20,9 @@ from pyhifoo.files.realisation import field_delays, field_time_unit
 from pyhifoo.files.records import Record, load_records
 from pyhifoo.files.response_tables import Response, rate_unit, read_response_table
 from pyhifoo.files.text import decode
-from pyhifoo.measured.part import Samples
+from pyhifoo.parts.algebra import common_time_base
+from pyhifoo.parts.base import System
+from pyhifoo.parts.measured.part import Samples
 from pyhifoo.systems.dead_time import DelayedSystem, delay, measured_system
 
 

@@ -13,7 +13,7 @@ from pyhifoo.basics.arrays import check_size
 from pyhifoo.basics.errors import InputError, brief
 from pyhifoo.files.limits import Budget, library_errors
 from pyhifoo.files.text import decode, parse_number
-from pyhifoo.sparse.system import WIDEST
+from pyhifoo.parts.sparse.system import WIDEST
 
 _BANNER = re.compile(
     r"\s*%+MatrixMarket\s+matrix\s+(coordinate|array)\s+(real|double|integer)"

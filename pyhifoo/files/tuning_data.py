@@ -6,16 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from pyhifoo.basics.algebra import holding
 from pyhifoo.basics.arguments import positive_number
 from pyhifoo.basics.arrays import time_base
 from pyhifoo.basics.errors import InputError, located
-from pyhifoo.basics.state_space import Matrices, Port, System
+from pyhifoo.basics.state_space import Matrices
 from pyhifoo.basics.wording import time_unit_name
 from pyhifoo.files.packed import packed, unpacked
 from pyhifoo.files.strict_json import Node
-from pyhifoo.measured.part import MeasuredPart, Samples
-from pyhifoo.sparse.projection import SparsePart
+from pyhifoo.parts.algebra import holding
+from pyhifoo.parts.base import Port, System
+from pyhifoo.parts.measured.part import MeasuredPart, Samples
+from pyhifoo.parts.sparse.projection import SparsePart
 from pyhifoo.systems.plant import Plant
 from pyhifoo.systems.uncertain import Box, read_range
 from pyhifoo.tuning.diagram import Block, Diagram, StandardLoop

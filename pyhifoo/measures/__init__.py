@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from pyhifoo.basics.arguments import positive_number
 from pyhifoo.basics.arrays import fit_matrix, real_array, square_matrix, time_base
 from pyhifoo.basics.errors import InputError
-from pyhifoo.basics.state_space import is_system, read_system
+from pyhifoo.basics.state_space import is_system, read_matrices
 from pyhifoo.measures.boundary import boundary_of
 from pyhifoo.measures.checked import (
     Rounded,
@@ -159,14 +159,13 @@ def _peak(system: Realization) -> tuple[float, float]:
 
 def _resolvent(A: Any, dt: float | None) -> Realization:
     if is_system(A):
-        system = read_system(A)
-        A, dt = system.A, system.dt if dt is None else dt
+        A, dt = read_matrices(A)[0], A.dt if dt is None else dt
     return Realization.resolvent(square_matrix("A", real_array("A", A)), boundary_of(time_base(dt)))
 
 
 def _realization(sys: Any) -> tuple[Realization, float]:
     if is_system(sys):
-        sys = tuple(read_system(sys)[:5])
+        sys = (*read_matrices(sys), sys.dt)
     if not isinstance(sys, tuple | list) or len(sys) not in (4, 5):
         raise InputError(
             f"sys is a {type(sys).__name__}; expected a system, or a tuple (A, B, C, D)"

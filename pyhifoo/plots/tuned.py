@@ -16,10 +16,10 @@ from pyhifoo.basics.arguments import positive_number
 from pyhifoo.basics.arrays import Array
 from pyhifoo.basics.wording import frequency_unit, time_symbol
 from pyhifoo.checking.design_record import Design
-from pyhifoo.measured.loop import MeasuredLoop
 from pyhifoo.measures.spectral import poles_of
 from pyhifoo.measures.sweep import FINE, FLAT, Sweep, largest_singular, response
 from pyhifoo.measures.transient import Transient
+from pyhifoo.parts.measured.loop import MeasuredLoop
 from pyhifoo.plots.canvas import COLOURS, GREY, RED, dress, figure_of, panels, plain
 from pyhifoo.plots.family import scenario_style
 from pyhifoo.problem.terms import H2Term, PeakTerm

@@ -13,10 +13,10 @@ from hanso import Piece
 from hanso.machinery.pieces import cut, is_block
 from pyhifoo.basics.arrays import Array
 from pyhifoo.measures.checked import Checked
+from pyhifoo.parts.sparse.loop import SparseLoop
 from pyhifoo.problem.goals import Constraint, Goal
 from pyhifoo.problem.statement import Problem
 from pyhifoo.problem.terms import PeakTerm, RealLoop, StabilityTerm, Term
-from pyhifoo.sparse.loop import SparseLoop
 from pyhifoo.systems.closed_loop import Loop
 
 

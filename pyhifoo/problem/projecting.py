@@ -10,10 +10,10 @@ import numpy as np
 from scipy.sparse import block_diag, csr_array, eye_array
 
 from pyhifoo.basics.arrays import Array
-from pyhifoo.basics.state_space import System
 from pyhifoo.measures.spectral import poles_of
+from pyhifoo.parts.base import System
+from pyhifoo.parts.sparse.projection import MOST_STATES, first_basis, project
 from pyhifoo.problem.statement import Problem, Projection
-from pyhifoo.sparse.projection import MOST_STATES, first_basis, project
 from pyhifoo.systems.plant import Plant, refuse_huge, split_system
 
 # A direction of w or z that is this much weaker than the strongest is left out.

@@ -12,10 +12,8 @@ import numpy as np
 
 from hanso import Piece
 from pyhifoo.basics.arrays import Array
-from pyhifoo.measured.loop import MeasuredLoop
 from pyhifoo.measures import checked
 from pyhifoo.measures.checked import Checked
-from pyhifoo.measures.delays import Delayed
 from pyhifoo.measures.h2 import h2_with_gradient
 from pyhifoo.measures.peak import find_peak
 from pyhifoo.measures.pseudospectral import pseudospectral_growth
@@ -25,7 +23,9 @@ from pyhifoo.measures.spectral import is_stable, leading_growths, poles_of, spec
 from pyhifoo.measures.summits import Summit
 from pyhifoo.measures.sweep import Peak
 from pyhifoo.measures.tracker import MISSED, STABILITY_MARGIN, PeakTracker
-from pyhifoo.sparse.loop import SparseLoop
+from pyhifoo.parts.delay.loop import Delayed
+from pyhifoo.parts.measured.loop import MeasuredLoop
+from pyhifoo.parts.sparse.loop import SparseLoop
 from pyhifoo.systems.closed_loop import IllPosedLoop, Loop
 
 # No more pieces than one a variable, and one more, are active at an optimum, short of a symmetry.

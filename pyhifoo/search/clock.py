@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from pyhifoo.basics.errors import InputError
+from pyhifoo.parts.sparse.projection import SparsePart
 from pyhifoo.problem.statement import Problem
-from pyhifoo.sparse.projection import SparsePart
 
 # Scaling, the first start, the final check and the warnings take about this many evaluations.
 SETTING_UP, CHECKING = 15, 50

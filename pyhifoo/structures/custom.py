@@ -13,7 +13,8 @@ from scipy.optimize import least_squares
 
 from pyhifoo.basics.arrays import Array, real_array
 from pyhifoo.basics.errors import InputError
-from pyhifoo.basics.state_space import is_system, read_system
+from pyhifoo.basics.state_space import is_system
+from pyhifoo.parts.base import read_system
 from pyhifoo.structures.base import Structure, shaped
 from pyhifoo.structures.maps import Frame, Guess, ParameterMap, response_samples
 from pyhifoo.systems.controller import Controller

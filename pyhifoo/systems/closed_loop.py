@@ -13,17 +13,17 @@ from typing import Any
 
 import numpy as np
 
-from pyhifoo.basics.algebra import select, stand_in
 from pyhifoo.basics.arrays import Array
 from pyhifoo.basics.errors import InputError
-from pyhifoo.basics.state_space import Port, System
-from pyhifoo.measured.loop import MeasuredLoop
 from pyhifoo.measures.boundary import Boundary, boundary_of
 from pyhifoo.measures.checked import Rounded
-from pyhifoo.measures.delays import Delayed
 from pyhifoo.measures.realization import EPS, Measured, Realization
 from pyhifoo.measures.weighting import Weight
-from pyhifoo.sparse.loop import SparseLoop
+from pyhifoo.parts.algebra import select, stand_in
+from pyhifoo.parts.base import Port, System
+from pyhifoo.parts.delay.loop import Delayed
+from pyhifoo.parts.measured.loop import MeasuredLoop
+from pyhifoo.parts.sparse.loop import SparseLoop
 from pyhifoo.systems.controller import Controller
 from pyhifoo.systems.plant import Plant, refuse_huge, split_system, whole_system
 from pyhifoo.systems.weights import absorb

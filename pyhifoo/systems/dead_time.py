@@ -8,14 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from pyhifoo.basics import algebra
 from pyhifoo.basics.arrays import Array, real_array
 from pyhifoo.basics.errors import InputError, brief
-from pyhifoo.basics.state_space import System, is_system, names_of, read_system
-from pyhifoo.measured.part import MeasuredPart, Samples
+from pyhifoo.basics.state_space import is_system, names_of
 from pyhifoo.measures.boundary import CONTINUOUS
-from pyhifoo.measures.delays import Delayed
 from pyhifoo.measures.realization import Realization
+from pyhifoo.parts import algebra
+from pyhifoo.parts.base import System, read_system
+from pyhifoo.parts.delay.loop import Delayed
+from pyhifoo.parts.measured.part import MeasuredPart, Samples
 
 # A dead time is a whole number of samples if it is this near to one.
 WHOLE = 1e-9

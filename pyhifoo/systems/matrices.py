@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 from scipy.sparse import block_array, csr_array, issparse
 
-from pyhifoo.basics.algebra import solve_scaled
 from pyhifoo.basics.arrays import (
     MAX_DIMENSION,
     Array,
@@ -18,7 +17,8 @@ from pyhifoo.basics.arrays import (
     square_matrix,
 )
 from pyhifoo.basics.errors import InputError
-from pyhifoo.sparse.system import SparseSystem
+from pyhifoo.parts.algebra import solve_scaled
+from pyhifoo.parts.sparse.system import SparseSystem
 
 
 def fit_matrices(given: dict[str, Any]) -> dict[str, Any]:

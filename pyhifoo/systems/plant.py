@@ -12,7 +12,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse import issparse
 
-from pyhifoo.basics.algebra import holding, select, stand_in, with_parts
 from pyhifoo.basics.arrays import (
     MAX_DIMENSION,
     MAX_SPARSE_STATES,
@@ -22,12 +21,13 @@ from pyhifoo.basics.arrays import (
     time_base,
 )
 from pyhifoo.basics.errors import InputError, brief, one_line
-from pyhifoo.basics.state_space import System, read_system
 from pyhifoo.basics.templates import render
 from pyhifoo.basics.wording import pole_rows, time_base_text, time_unit_name
-from pyhifoo.measured.part import MeasuredPart
-from pyhifoo.sparse.projection import SparsePart, first_basis
-from pyhifoo.sparse.system import LARGE_STATES, SparseSystem, sparse_array
+from pyhifoo.parts.algebra import holding, select, stand_in, with_parts
+from pyhifoo.parts.base import System, read_system
+from pyhifoo.parts.measured.part import MeasuredPart
+from pyhifoo.parts.sparse.projection import SparsePart, first_basis
+from pyhifoo.parts.sparse.system import LARGE_STATES, SparseSystem, sparse_array
 from pyhifoo.systems.dead_time import DelayedSystem, as_system
 from pyhifoo.systems.matrices import (
     dense_attributes,

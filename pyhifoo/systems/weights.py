@@ -8,11 +8,12 @@ import numpy as np
 from scipy.linalg import block_diag, schur
 
 from pyhifoo.basics.arrays import Array, real_array
-from pyhifoo.basics.state_space import is_system, read_system, realise
+from pyhifoo.basics.state_space import is_system, realise
 from pyhifoo.measures.boundary import Boundary, boundary_of
 from pyhifoo.measures.realization import EPS, balancing_scale
 from pyhifoo.measures.spectral import poles_with_errors
 from pyhifoo.measures.weighting import Weight
+from pyhifoo.parts.base import read_system
 from pyhifoo.systems.plant import MATRIX_NAMES, Plant, changed
 
 # A pole within this many of its rounding errors of the boundary is meant to be on it.

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from pyhifoo.basics.wording import frequency_unit
-from pyhifoo.measured.part import MeasuredPart
+from pyhifoo.parts.measured.part import MeasuredPart
 from pyhifoo.problem.statement import Problem
 
 

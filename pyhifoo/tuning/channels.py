@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from pyhifoo.basics import algebra
 from pyhifoo.basics.arrays import block_diag
 from pyhifoo.basics.errors import InputError, brief
-from pyhifoo.basics.state_space import System
 from pyhifoo.measures.weighting import Weight
+from pyhifoo.parts import algebra
+from pyhifoo.parts.base import System
 from pyhifoo.structures.blocks import places
 from pyhifoo.systems.closed_loop import Loop
 from pyhifoo.systems.plant import Plant, split_system

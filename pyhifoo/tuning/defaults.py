@@ -7,10 +7,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyhifoo.basics.algebra import select, stand_in
 from pyhifoo.basics.errors import InputError
 from pyhifoo.measures.realization import Realization
 from pyhifoo.measures.sweep import response
+from pyhifoo.parts.algebra import select, stand_in
 from pyhifoo.problem.scaling import Scaling
 from pyhifoo.structures import PID
 from pyhifoo.tuning import specs

@@ -11,11 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from pyhifoo.basics import algebra
 from pyhifoo.basics.arguments import whole_number
 from pyhifoo.basics.arrays import Array, block_diag
 from pyhifoo.basics.errors import InputError, brief, located
-from pyhifoo.basics.state_space import System, is_system
+from pyhifoo.basics.state_space import is_system
+from pyhifoo.parts import algebra
+from pyhifoo.parts.base import System
 from pyhifoo.structures import PID, as_structure
 from pyhifoo.systems.dead_time import DelayedSystem, as_system, vector
 from pyhifoo.systems.plant import Plant

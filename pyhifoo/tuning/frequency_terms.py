@@ -14,15 +14,15 @@ import hanso
 from hanso.machinery.hull import shortest_weights
 from pyhifoo.basics.arrays import Array
 from pyhifoo.measures.checked import Checked, is_finite
-from pyhifoo.measures.delays import Delayed
 from pyhifoo.measures.realization import Measured, Realization
 from pyhifoo.measures.response import Response
 from pyhifoo.measures.spectral import is_stable, poles_of
 from pyhifoo.measures.summits import NEARLY_ACTIVE, Summit, summit_of
 from pyhifoo.measures.sweep import COARSE, FINE, Peak, Shape, Sweep, largest_singular, response
 from pyhifoo.measures.tracker import STABILITY_MARGIN, PeakTracker
+from pyhifoo.parts.delay.loop import Delayed
+from pyhifoo.parts.sparse.loop import SparseLoop
 from pyhifoo.problem.terms import PEAK_DRIFT, SPARE_PIECES, PeakTerm, RealLoop, Term, highest
-from pyhifoo.sparse.loop import SparseLoop
 from pyhifoo.systems.closed_loop import Loop
 
 # A check climbs this many peaks, and a quick evaluation this many, from this share of the top.

@@ -12,15 +12,16 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from pyhifoo.basics import algebra
 from pyhifoo.basics.arguments import positive_number
 from pyhifoo.basics.arrays import Array, real_array, time_base
 from pyhifoo.basics.errors import InputError, brief, located
-from pyhifoo.basics.state_space import System, is_system, read_system
+from pyhifoo.basics.state_space import is_system
 from pyhifoo.basics.wording import frequency_unit, short_digits, time_symbol
 from pyhifoo.measures.checked import Checked
 from pyhifoo.measures.realization import Realization
 from pyhifoo.measures.sweep import Shape
+from pyhifoo.parts import algebra
+from pyhifoo.parts.base import System, read_system
 from pyhifoo.problem.terms import H2Term, PeakTerm, Term
 from pyhifoo.systems.closed_loop import Loop
 from pyhifoo.systems.plant import split_system

@@ -13,14 +13,14 @@ import numpy as np
 from hanso import Piece
 from pyhifoo.basics.arrays import Array
 from pyhifoo.measures.checked import Checked, is_finite
-from pyhifoo.measures.delays import Delayed
 from pyhifoo.measures.realization import Measured, Realization
 from pyhifoo.measures.spectral import is_stable, poles_of, poles_with_slopes
 from pyhifoo.measures.sweep import response
 from pyhifoo.measures.tracker import STABILITY_MARGIN
 from pyhifoo.measures.transient import CorrectedTransient, Event, Transient
+from pyhifoo.parts.delay.loop import Delayed
+from pyhifoo.parts.sparse.loop import SparseLoop
 from pyhifoo.problem.terms import SPARE_PIECES, STEADY_ERROR, Term
-from pyhifoo.sparse.loop import SparseLoop
 from pyhifoo.systems.closed_loop import Loop
 
 # A final value below this share of the response's size is zero.

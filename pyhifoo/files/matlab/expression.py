@@ -10,12 +10,12 @@ import numpy as np
 from pyhifoo.basics.arrays import Array, describe_shape
 from pyhifoo.basics.errors import InputError, brief, located
 from pyhifoo.basics.rational import coefficients
-from pyhifoo.basics.state_space import System
 from pyhifoo.files.matlab.models import Model, as_model, variable
 from pyhifoo.files.matlab.operations import Operations
 from pyhifoo.files.matlab.parser import Parser
 from pyhifoo.files.matlab.properties import Inspector
 from pyhifoo.files.matlab.tokens import tokenize
+from pyhifoo.parts.base import System
 
 
 def expression_system(text: str, dt: float | bool = 0) -> System:

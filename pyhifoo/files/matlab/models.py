@@ -10,14 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from pyhifoo.basics import algebra
 from pyhifoo.basics.arrays import Array, describe_shape
 from pyhifoo.basics.errors import InputError
 from pyhifoo.basics.rational import MAX_DEGREE, VARIABLE, Ratio, constants, invert, nearest
-from pyhifoo.basics.state_space import System
 from pyhifoo.files.fields import DELAYS, PARTITION_GROUPS, field_time_base
 from pyhifoo.files.matlab.values import real_matrix, whole
 from pyhifoo.files.realisation import field_ratios, field_system, is_rational
+from pyhifoo.parts import algebra
+from pyhifoo.parts.base import System
 
 _LABELS = (("outputs", "output_group"), ("inputs", "input_group"))
 

@@ -11,18 +11,19 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag
 
-from pyhifoo.basics import algebra, rational
+from pyhifoo.basics import rational
 from pyhifoo.basics.arrays import Array
 from pyhifoo.basics.errors import InputError
-from pyhifoo.basics.sampling import discretise
 from pyhifoo.basics.state_space import realise
-from pyhifoo.basics.transfer import realise_ratios
 from pyhifoo.files.fields import is_blank
 from pyhifoo.files.matlab import models
 from pyhifoo.files.matlab.models import Model, as_model, combine, operate
 from pyhifoo.files.matlab.properties import Inspector, sample_time
 from pyhifoo.files.matlab.values import matrix, real_matrix, scalar, whole
 from pyhifoo.files.realisation import is_rational
+from pyhifoo.parts import algebra
+from pyhifoo.systems.sampling import discretise
+from pyhifoo.systems.transfer import realise_ratios
 
 _PARTS = {"ss": "ABCD", "dss": "ABCDE", "tf": ("num", "den"), "zpk": "zpk"}
 # MATLAB's own tolerance for minreal. A larger one changes the response, in a way that is its own.

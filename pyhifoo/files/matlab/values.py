@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from pyhifoo.basics.algebra import solve_scaled
 from pyhifoo.basics.arrays import Array, check_size, describe_shape
 from pyhifoo.basics.errors import InputError
 from pyhifoo.files.limits import Budget
+from pyhifoo.parts.algebra import solve_scaled
 
 # The lone colon of A(:, 1).
 EVERYTHING = slice(None)

@@ -118,7 +118,7 @@ def test_a_mode_that_no_control_reaches_is_named():
 
 
 def test_a_projection_of_masses_and_springs_stays_passive():
-    from pyhifoo.sparse.projection import first_basis, project
+    from pyhifoo.parts.sparse.projection import first_basis, project
 
     stiffness = 1e3 * sp.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(200, 200))
     A = sp.block_array([[None, sp.eye_array(200)], [-stiffness, -1e-3 * stiffness]])
@@ -137,9 +137,9 @@ def test_a_crowd_of_resonances_is_known_to_defeat_a_projection(damping, resonant
 @pytest.mark.parametrize("dense_states", [0, 700])
 def test_a_projection_that_fails_is_said_so_or_replaced(monkeypatch, dense_states):
     monkeypatch.setattr("pyhifoo.api.solving.DENSE_STATES", dense_states)
-    monkeypatch.setattr("pyhifoo.sparse.projection.MOST_STATES", 0)
+    monkeypatch.setattr("pyhifoo.parts.sparse.projection.MOST_STATES", 0)
     monkeypatch.setattr("pyhifoo.problem.projecting.first_basis", lambda s, *_: np.eye(s.n, 2))
-    for module in ("sparse.system", "systems.plant"):
+    for module in ("parts.sparse.system", "systems.plant"):
         monkeypatch.setattr(f"pyhifoo.{module}.LARGE_STATES", 20)
     ones = np.ones(25)
     plant = Plant(

@@ -3,10 +3,10 @@ import pytest
 import scipy.linalg
 from support.plant_files import delayed_response
 
-from pyhifoo.basics import algebra
 from pyhifoo.basics.errors import InputError
-from pyhifoo.basics.sampling import discretise
-from pyhifoo.basics.state_space import System
+from pyhifoo.parts import algebra
+from pyhifoo.parts.base import System
+from pyhifoo.systems.sampling import discretise
 
 IDENTITY = np.eye(2)
 OPERATIONS = {

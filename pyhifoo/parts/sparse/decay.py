@@ -18,8 +18,8 @@ import numpy as np
 from pyhifoo.basics.arrays import Array
 from pyhifoo.basics.errors import Undecided
 from pyhifoo.measures.realization import EPS
-from pyhifoo.sparse.maps import gaussian
-from pyhifoo.sparse.operators import Operators
+from pyhifoo.parts.sparse.maps import gaussian
+from pyhifoo.parts.sparse.operators import Operators
 
 # A mode beyond the line keeps its standard normal share of each of two vectors. So one hides below
 # this length with a chance of less than its square.

@@ -15,10 +15,8 @@ import numpy as np
 from scipy.linalg import expm
 from scipy.sparse.csgraph import connected_components
 
-from pyhifoo.basics import algebra
 from pyhifoo.basics.arrays import Array
 from pyhifoo.basics.errors import InputError
-from pyhifoo.basics.state_space import System
 from pyhifoo.measures.boundary import CONTINUOUS
 from pyhifoo.measures.checked import Checked, Rounded, check_growth, check_h2
 from pyhifoo.measures.realization import EPS, Realization
@@ -34,6 +32,8 @@ from pyhifoo.measures.sweep import (
     response,
 )
 from pyhifoo.measures.weighting import Weight
+from pyhifoo.parts import algebra
+from pyhifoo.parts.base import System
 
 # The orders of the stand-ins that a check tries in turn.
 ORDERS = (10, 16, 24, 36, 54, 80)

@@ -9,8 +9,8 @@ from scipy.special import lambertw
 
 import pyhifoo
 from pyhifoo import delay, evaluate, specs
-from pyhifoo.basics import algebra
 from pyhifoo.checking.analysis import analyze
+from pyhifoo.parts import algebra
 from pyhifoo.systems.controller import Controller
 
 s = control.tf("s")

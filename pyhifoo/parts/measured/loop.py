@@ -13,13 +13,10 @@ from typing import Any
 
 import numpy as np
 
-from pyhifoo.basics.algebra import stand_in, without_parts
 from pyhifoo.basics.arrays import Array
 from pyhifoo.basics.errors import Undecided
-from pyhifoo.basics.state_space import System
 from pyhifoo.measures.boundary import boundary_of
 from pyhifoo.measures.checked import Rounded, check_stability
-from pyhifoo.measures.delays import Delayed
 from pyhifoo.measures.realization import Realization
 from pyhifoo.measures.spectral import poles_of
 from pyhifoo.measures.sweep import (
@@ -32,6 +29,9 @@ from pyhifoo.measures.sweep import (
     largest_singular,
     response,
 )
+from pyhifoo.parts.algebra import stand_in, without_parts
+from pyhifoo.parts.base import System
+from pyhifoo.parts.delay.loop import Delayed
 
 # Between two points, the return difference may turn by the first angle, and the loop gain by the
 # second, unless that is below the third.

@@ -10,11 +10,12 @@ import numpy as np
 from flint import acb, acb_poly, ctx, fmpq, fmpq_mat, fmpq_poly
 from scipy.linalg import matrix_balance
 
-from pyhifoo.basics import algebra
 from pyhifoo.basics.arrays import Array, check_size, solve_shifted
 from pyhifoo.basics.errors import InputError
 from pyhifoo.basics.rational import Ratio, constants, exact, invert, nearest, rounded
-from pyhifoo.basics.state_space import System, probe_points, same_response
+from pyhifoo.basics.state_space import probe_points, same_response
+from pyhifoo.parts import algebra
+from pyhifoo.parts.base import System
 
 # With more states, an exact transfer function, or an exact reduction, takes over a second.
 MAX_EXACT_STATES = 100

@@ -7,10 +7,10 @@ import math
 import numpy as np
 from scipy.linalg import expm
 
-from pyhifoo.basics import algebra
 from pyhifoo.basics.arrays import Array
 from pyhifoo.basics.errors import InputError, brief
-from pyhifoo.basics.state_space import System
+from pyhifoo.parts import algebra
+from pyhifoo.parts.base import System
 
 _METHODS = {"zoh": "zoh", "foh": "foh", "tustin": "bilinear", "bilinear": "bilinear"}
 # A delay this near to a whole number of samples, as 0.3 / 0.1 is, is that number.

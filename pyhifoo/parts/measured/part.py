@@ -12,15 +12,15 @@ import numpy as np
 from scipy.linalg import schur
 from scipy.ndimage import median_filter
 
-from pyhifoo.basics.algebra import gain
 from pyhifoo.basics.arrays import Array
 from pyhifoo.basics.errors import InputError
-from pyhifoo.basics.state_space import System
-from pyhifoo.measured.fitting import Fit, Fitter
-from pyhifoo.measured.loop import MeasuredLoop
 from pyhifoo.measures.boundary import boundary_of
 from pyhifoo.measures.realization import Realization
 from pyhifoo.measures.sweep import distinct
+from pyhifoo.parts.algebra import gain
+from pyhifoo.parts.base import System
+from pyhifoo.parts.measured.fitting import Fit, Fitter
+from pyhifoo.parts.measured.loop import MeasuredLoop
 
 FEWEST_POINTS, MOST_POINTS, MOST_SIGNALS = 8, 200_000, 12
 # A fit takes at most about this many of the points. A check takes them all.

@@ -10,15 +10,15 @@ from typing import Any
 
 import numpy as np
 
-from pyhifoo.basics.algebra import stand_in, without_parts
 from pyhifoo.basics.arrays import Array
-from pyhifoo.basics.state_space import System
 from pyhifoo.measures.realization import Realization
-from pyhifoo.sparse.decay import RUNG
-from pyhifoo.sparse.loop import SparseLoop
-from pyhifoo.sparse.maps import gaussian
-from pyhifoo.sparse.operators import Operators, opened
-from pyhifoo.sparse.system import SparseSystem
+from pyhifoo.parts.algebra import stand_in, without_parts
+from pyhifoo.parts.base import System
+from pyhifoo.parts.sparse.decay import RUNG
+from pyhifoo.parts.sparse.loop import SparseLoop
+from pyhifoo.parts.sparse.maps import gaussian
+from pyhifoo.parts.sparse.operators import Operators, opened
+from pyhifoo.parts.sparse.system import SparseSystem
 
 # The first basis has every unstable one of the slowest modes, and this many that are stable.
 STABLE_MODES, MOST_MODES = 3, 48

@@ -16,11 +16,11 @@ from pyhifoo.basics.errors import Undecided
 from pyhifoo.measures.checked import Checked, Rounded, check_growth
 from pyhifoo.measures.realization import Realization
 from pyhifoo.measures.sweep import FLAT, Peak, Shape, Sweep, largest_singular
-from pyhifoo.sparse import norms
-from pyhifoo.sparse.decay import ON_LINE, pole_beyond
-from pyhifoo.sparse.maps import Map, chain, gaussian
-from pyhifoo.sparse.operators import Operators, closed, opened
-from pyhifoo.sparse.system import SparseSystem
+from pyhifoo.parts.sparse import norms
+from pyhifoo.parts.sparse.decay import ON_LINE, pole_beyond
+from pyhifoo.parts.sparse.maps import Map, chain, gaussian
+from pyhifoo.parts.sparse.operators import Operators, closed, opened
+from pyhifoo.parts.sparse.system import SparseSystem
 
 # Lines are tested beyond the outermost pole found, by these shares of its size in turn.
 GAPS = (1e-8, 1e-5, 1e-3, 3e-2, 0.3)

@@ -16,8 +16,8 @@ from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigs
 from pyhifoo.basics.arrays import Array
 from pyhifoo.measures.boundary import Boundary
 from pyhifoo.measures.realization import Realization
-from pyhifoo.sparse.maps import Map, chain, gaussian, plus
-from pyhifoo.sparse.system import SparseSystem
+from pyhifoo.parts.sparse.maps import Map, chain, gaussian, plus
+from pyhifoo.parts.sparse.system import SparseSystem
 
 # Near an open-loop pole, the plant's response and the feedback's cancel. From this factor, the
 # digits that are lost are regained by a second solve.

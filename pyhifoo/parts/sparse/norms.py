@@ -16,9 +16,9 @@ from pyhifoo.basics.errors import Undecided
 from pyhifoo.measures.checked import Checked
 from pyhifoo.measures.realization import Realization
 from pyhifoo.measures.sweep import Peak
-from pyhifoo.sparse.decay import Decay, Step
-from pyhifoo.sparse.maps import gaussian
-from pyhifoo.sparse.operators import Operators
+from pyhifoo.parts.sparse.decay import Decay, Step
+from pyhifoo.parts.sparse.maps import gaussian
+from pyhifoo.parts.sparse.operators import Operators
 
 # More inputs, and more outputs, than these are sketched by as many random mixtures.
 MIXED_INPUTS, MIXED_OUTPUTS = 8, 24

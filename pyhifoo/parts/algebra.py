@@ -16,7 +16,8 @@ from scipy.linalg import matrix_balance
 
 from pyhifoo.basics.arrays import Array, block_diag, check_size, describe_shape, power_of_two
 from pyhifoo.basics.errors import InputError
-from pyhifoo.basics.state_space import Port, System, reduce_states
+from pyhifoo.basics.state_space import reduce_states
+from pyhifoo.parts.base import Port, System
 
 # Beyond this condition number, a solve would leave fewer than four correct digits.
 MAX_CONDITION = 1e12

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array, diags_array, eye_array, issparse
 
-from pyhifoo.basics.algebra import MAX_CONDITION
 from pyhifoo.basics.arrays import MAX_DIMENSION, MAX_SPARSE_STATES, Array, check_size, real_array
 from pyhifoo.basics.errors import InputError
 from pyhifoo.measures.boundary import Boundary, boundary_of
-from pyhifoo.sparse.maps import Map, gaussian, inverse
+from pyhifoo.parts.algebra import MAX_CONDITION
+from pyhifoo.parts.sparse.maps import Map, gaussian, inverse
 
 # From this many states, a projection and its checks are quicker than a dense search.
 LARGE_STATES = 300

@@ -8,8 +8,8 @@ import scipy.sparse as sp
 import pyhifoo
 from pyhifoo import Plant
 from pyhifoo.measures.realization import Realization
-from pyhifoo.sparse.loop import SparseLoop
-from pyhifoo.sparse.system import SparseSystem
+from pyhifoo.parts.sparse.loop import SparseLoop
+from pyhifoo.parts.sparse.system import SparseSystem
 from pyhifoo.systems.closed_loop import close_loop
 from pyhifoo.systems.controller import Controller
 
@@ -92,7 +92,7 @@ def test_a_needle_among_wide_channels_is_found():
 
 
 def test_an_estimated_h2_norm_errs_on_the_safe_side(monkeypatch):
-    monkeypatch.setattr("pyhifoo.sparse.norms.H2_ENTRIES", 0)
+    monkeypatch.setattr("pyhifoo.parts.sparse.norms.H2_ENTRIES", 0)
     plant = pyhifoo.heated_plate(18, reaction=0)
     K = Controller.from_matrix(np.zeros((2, 2)), 0, 0)
     truth = np.sqrt(np.trace(scipy.linalg.solve_continuous_lyapunov(plant.A, -np.eye(324))))

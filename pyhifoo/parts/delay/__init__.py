@@ -1,0 +1,1 @@
+"""Dead times: their Padé approximations, and the checks on the exact loop."""
