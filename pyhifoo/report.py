@@ -133,7 +133,7 @@ def _compared(result: Design) -> Sequence[Plant]:
     plants, box = result.problem.plants, result.problem.box
     if not box:
         return plants
-    names = {0: "centre of the box", box.worst: "worst case found"}
+    names = {box.owners[box.worst]: "centre of the box", box.worst: "worst case found"}
     return [changed(plants[index], name=name) for index, name in names.items()]
 
 

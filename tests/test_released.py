@@ -15,17 +15,21 @@ API = json.loads((RELEASED / "api.json").read_text(encoding="utf-8"))
 DESIGNS = sorted(set(RELEASED.glob("*.json")) - {RELEASED / "api.json"})
 
 
+def has(thing, member):
+    return hasattr(thing, member) or member in getattr(thing, "__dataclass_fields__", ())
+
+
 @pytest.mark.parametrize("place", API["names"])
 def test_a_name_is_where_it_was_with_its_arguments(place):
     module, name = place.split(":")
     thing, promised = getattr(import_module(module), name), API["names"][place]
-    assert [member for member in promised.get("members", ()) if not hasattr(thing, member)] == []
+    assert [member for member in promised.get("members", ()) if not has(thing, member)] == []
     if "parameters" not in promised:
         return
     now = inspect.signature(thing).parameters
     named = {key: p for key, p in now.items() if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)}
     old = [parameter.rstrip("=") for parameter in promised["parameters"]]
-    positional = [key for key, p in named.items() if p.kind is p.POSITIONAL_OR_KEYWORD]
+    positional = [key for key, p in named.items() if p.kind is not p.KEYWORD_ONLY]
     assert positional[: promised["positional"]] == old[: promised["positional"]]
     assert set(old) <= set(named)
     required = {key for key, p in named.items() if p.default is p.empty}

@@ -11,18 +11,18 @@ from typing import NamedTuple
 import numpy as np
 
 from pyhifoo.api.result import DesignResult
+from pyhifoo.basics.deadline import OutOfTime, checks_until
 from pyhifoo.basics.errors import InputError, Undecided
+from pyhifoo.checking.approximation import MISLEADING, TOLERABLE, Trial, is_faithful
 from pyhifoo.checking.assessment import (
     Assessment,
     assess,
-    assess_open_loop,
+    open_loop_value,
 )
 from pyhifoo.checking.cautions import NOTICEABLE, ON_BOUNDARY, warnings_for, why_uncertified
 from pyhifoo.checking.certificate import DesignCertificate
 from pyhifoo.checking.design_record import Status, Step
-from pyhifoo.checking.stand_ins import MISLEADING, TOLERABLE, Trial, is_faithful
 from pyhifoo.measures.tracker import MISSED
-from pyhifoo.parts.sparse.projection import SparsePart
 from pyhifoo.problem.goal_costs import Criteria
 from pyhifoo.problem.harshness import Easing, Harshness
 from pyhifoo.problem.options import Options
@@ -30,11 +30,15 @@ from pyhifoo.problem.statement import Problem
 from pyhifoo.search.polish import LOST_TO_STRICTNESS
 from pyhifoo.search.ranking import Candidate, Rank
 from pyhifoo.search.record import Record
+from pyhifoo.search.scenarios import Family
 from pyhifoo.search.stage import Stage
 from pyhifoo.search.starts import adopt
 from pyhifoo.search.workers import Queue
-from pyhifoo.search.worst_case import Family
 from pyhifoo.structures.base import Structure
+from pyhifoo.systems.controller import Controller
+
+# Checks may go on for this many seconds after a time limit, or after a signal.
+GRACE = 1.5
 
 _CERTIFIED_WITH_BOUND = (
     "The controller is locally stationary among those that are no harsher. Without that bound, "
@@ -44,14 +48,9 @@ _AT_THE_BOUND = (
     "The value is checked, but not certified: the optimum is flat over all frequencies. It is "
     "within {:.3%} of the Riccati bound, which no controller of any order beats: use it as it is."
 )
-_FAR_FROM_STAND_IN = (
-    "The value is checked on the real plant, but not certified: the stand-in on which the search "
-    "worked differs from that by over 5%. With measured data, average more sweeps."
-)
-UNCONVERGED = (
-    "The projection did not converge to the full plant. The values are those of the full plant, "
-    "but a better controller may lie nearby. Reduce the plant by other means, and give the result "
-    "on that as init."
+_FAR_FROM_MODEL = (
+    "The value is checked on the true plant, but not certified: the approximation on which the "
+    "search worked differs from that by over 5%. With measured data, average more sweeps."
 )
 _HURRIED = (
     "The search of the box was cut short, so a worse case may well exist. Let evaluate search it "
@@ -78,13 +77,9 @@ class Verdict(NamedTuple):
     hurried: bool
 
 
-def _is_projected(problem: Problem) -> bool:
-    return bool(problem.projection) or any(isinstance(p, SparsePart) for p in problem.parts)
-
-
 @dataclass
 class Conclusion:
-    """Turns the record of a search into a result. The `stage` has the problem's stand-in."""
+    """Turns the record of a search into a result. The `stage` has the problem's models."""
 
     problem: Problem
     stage: Stage
@@ -94,15 +89,27 @@ class Conclusion:
     queue: Queue
     family: Family | None
     _initial: tuple[Problem, float] | None = None
+    _fallback: tuple[Trial, Controller] | None = None
+
+    @property
+    def is_costly(self) -> bool:
+        """Whether one check on the true plant may take more than a moment."""
+        return any(part.check_seconds for part in self.problem.parts)
 
     def initial_value(self, problem: Problem) -> float:
-        """Return the objective without feedback."""
-        if not (self._initial and self._initial[0] is problem):
-            self._initial = problem, assess_open_loop(problem).value
+        """Return the objective without feedback. Only scenarios and fits can change that."""
+        changes = problem.box or any(part.is_noisy for part in problem.parts)
+        if not self._initial or (changes and self._initial[0] is not problem):
+            self._initial = problem, open_loop_value(problem)[0]
         return self._initial[1]
 
+    def remember(self, trial: Trial, controller: Controller) -> None:
+        """Keep a checked controller, for when no time is left to check a later one."""
+        if trial.exact and (trial.exact.stable or not self._fallback):
+            self._fallback = trial, controller
+
     def _in_full(self, candidate: Candidate, found: Assessment | None, hurried: bool) -> Verdict:
-        """Check a controller on the real plant: for an uncertain one, at its worst points."""
+        """Check a controller on the true plant: for an uncertain one, at its worst points."""
         problem, K = self.problem, self.stage.controller(candidate.K)
         if not self.family:
             return Verdict(candidate, problem, found or assess(problem, K), False)
@@ -113,9 +120,33 @@ class Conclusion:
 
     def result(self, status: Status | None = None, message: str | None = None) -> DesignResult:
         """Return the result. `status` says why the search ended, if not by itself."""
+        end = self.record.began + (self.options.max_time or math.inf)
+        end = time.time() if status is Status.INTERRUPTED else max(end, time.time())
+        try:
+            with checks_until(end + GRACE if self._fallback or self.is_costly else math.inf):
+                return self._result(status, message)
+        except OutOfTime:
+            if not self._fallback or status is Status.RUNNING:
+                if status is Status.INTERRUPTED:
+                    raise KeyboardInterrupt from None
+                raise
+        (trial, controller), self.record.cut_short = self._fallback, True
+        candidate = adopt(self.stage, controller)
+        assert candidate and trial.exact
+        candidate = replace(candidate, K=controller.matrix)
+        self.record.gentle = None
+        return self._result(
+            status, message, Verdict(candidate, trial.problem, trial.exact, bool(self.family))
+        )
+
+    def _result(
+        self, status: Status | None, message: str | None, known: Verdict | None = None
+    ) -> DesignResult:
         record, stage = self.record, self.stage
-        checked = self._checked_best(unfinished=bool(status) or record.cut_short)
-        best, problem, found, hurried = self._in_full(*checked, hurried=bool(status))
+        unfinished = bool(status) or record.cut_short
+        best, problem, found, hurried = known or self._in_full(
+            *self._checked_best(unfinished=unfinished), hurried=bool(status)
+        )
         certified = bool(record.leaders) and best is record.leaders[-1].candidate
         certificate = record.certificate if certified else None
         easing = None
@@ -123,10 +154,13 @@ class Conclusion:
             gentle, certificate = self._in_full(record.gentle, None, bool(status)), None
             if easing := self._easing(best, found, record.gentle, gentle.found):
                 (best, problem, found, hurried), certificate = gentle, record.certificate
-        # What is said of the controller's neighbourhood is said of the stand-in.
-        trial = Trial.of(problem, stage.controller(best.K), found) if problem.has_stand_in else None
-        misled = bool(trial and _is_projected(problem) and trial.gap(integrals=False) > MISLEADING)
-        near = best.assessment if trial and found.stable and best.assessment.stable else found
+        # What is said of the controller's neighbourhood is said of the models.
+        misled = [] if unfinished else list({p.if_misleading or "" for p in problem.parts} - {""})
+        if misled:
+            gap = Trial.of(problem, stage.controller(best.K), found).gap(integrals=False)
+            misled = misled if gap > MISLEADING else []
+        on_models = problem.parts and found.stable and best.assessment.stable
+        near = best.assessment if on_models else found
         status = status or self._status(best, found, None if misled else certificate)
         seconds = time.time() - record.began
         phase = record.history[-1].phase if record.history else "stabilize"
@@ -134,13 +168,11 @@ class Conclusion:
         criteria = Criteria(stage.problem, stage.order)
         with np.errstate(all="ignore"):
             warnings = warnings_for(criteria, best.K, near, stage.scaling, bounded=bool(easing))
-            warnings += (
-                [UNCONVERGED] * misled + [_HURRIED] * hurried + self._lower_order_warning(best)
-            )
+            warnings += misled + [_HURRIED] * hurried + self._lower_order_warning(best)
             if status is Status.NOT_CERTIFIED and record.bound:
                 message = _AT_THE_BOUND.format(found.cost / record.bound - 1)
             elif status is Status.NOT_CERTIFIED and (misled or not is_faithful(problem)):
-                message = _FAR_FROM_STAND_IN
+                message = _FAR_FROM_MODEL
             elif status is Status.NOT_CERTIFIED:
                 message = why_uncertified(
                     criteria, best.K, near, stage.scaling, self.options.slack, bool(easing)
@@ -218,7 +250,7 @@ class Conclusion:
             with suppress(*[Undecided] * unfinished):
                 own = stage is self.stage
                 check(leader if own else adopt(self.stage, stage.controller(leader.K)))
-            if checked and self.problem.has_stand_in:
+            if checked and self.problem.parts:
                 break  # the other leaders were misled alike, and each check is slow
         if not checked or min(checked)[0] > self.record.rank.raised(TOLERABLE):
             for K in self.record.earlier:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import time
 from collections.abc import Sequence
 from concurrent.futures import Executor
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,10 +14,11 @@ from pyhifoo.api.solving import Listener, solve
 from pyhifoo.files.plants import as_plants
 from pyhifoo.problem.goals import Constraint, Goal
 from pyhifoo.problem.options import Options
-from pyhifoo.problem.statement import Problem, listed, make_problem
-from pyhifoo.search.worst_case import posed
+from pyhifoo.problem.statement import listed, make_problem
+from pyhifoo.search.scenarios import posed
 from pyhifoo.structures import as_structure
 from pyhifoo.structures.base import Structure
+from pyhifoo.systems.uncertain import members
 from pyhifoo.tuning.demands import as_demand
 from pyhifoo.tuning.specs import Spec
 
@@ -55,9 +55,9 @@ def design(
 
     Parameters
     ----------
-    plant : Plant, system, str, path, a list of these, or Uncertain
+    plant : Plant, system, str, path, Uncertain, or a list of these
         A list asks for one controller that serves every plant. A large plant, or `FrequencyData`,
-        is searched through a small stand-in, and checked as it is.
+        is searched through a small model, and checked as it is.
     objective : str, Goal, or a list of these, optional
         ``"stabilize"``, ``"abscissa"``, ``"pseudospectral"``, ``"distance"``, ``"hinf"`` or
         ``"h2"``. Of several goals the weighted worst is minimised, and ``[]`` only meets the
@@ -123,15 +123,13 @@ def design(
     """
     began = time.time()
     options = Options(seed, starts, max_time, method, refine, tol, radius, workers, slack)  # type: ignore[arg-type]
-    sizes = {"epsilon": epsilon, "max_gain": max_gain, "penalty": penalty}
-    task = posed(plant, partial(_problem, objective, constraints, sizes), objective, constraints)
-    return solve(task, as_structure(structure), order, init, options, executor, progress, began)
-
-
-def _problem(objective: Any, constraints: Any, sizes: dict[str, Any], source: Any) -> Problem:
-    plants = as_plants(source)
+    plants, uncertain = zip(*members(plant, as_plants), strict=True)
     names = [each.name for each in plants]
     limits = [
         as_demand(c, names, goal=False) if isinstance(c, Spec) else c for c in listed(constraints)
     ]
-    return make_problem(plants, objective, limits, **sizes)
+    problem = make_problem(
+        plants, objective, limits, epsilon=epsilon, max_gain=max_gain, penalty=penalty
+    )
+    task = posed(problem, uncertain, as_plants, options.seed)
+    return solve(task, as_structure(structure), order, init, options, executor, progress, began)

@@ -14,15 +14,15 @@ from typing import Any
 import numpy as np
 
 import hanso
-from pyhifoo.api.conclusion import UNCONVERGED, Conclusion
+from pyhifoo.api.conclusion import GRACE, Conclusion
 from pyhifoo.api.result import DesignResult
 from pyhifoo.basics.arguments import whole_number
+from pyhifoo.basics.deadline import OutOfTime, checks_until
 from pyhifoo.basics.errors import InputError, Undecided, brief
+from pyhifoo.checking.approximation import MISLEADING, Refined, Trial, refined
 from pyhifoo.checking.design_record import Status
 from pyhifoo.checking.fixed_modes import fixed_unstable_mode
-from pyhifoo.checking.stand_ins import MISLEADING, Enriched, enriched
 from pyhifoo.files.controllers import as_controller
-from pyhifoo.parts.delay.loop import refuse_neutral
 from pyhifoo.problem.goal_costs import Criteria
 from pyhifoo.problem.objectives import ABSCISSA
 from pyhifoo.problem.options import Options
@@ -35,14 +35,15 @@ from pyhifoo.search.ladder import Ladder
 from pyhifoo.search.local import LocalRun, Start, Task
 from pyhifoo.search.ranking import FEASIBLE
 from pyhifoo.search.record import Record
+from pyhifoo.search.scenarios import Family
 from pyhifoo.search.stage import Stage, make_stage
 from pyhifoo.search.starts import adopt
 from pyhifoo.search.workers import Queue, one_thread
-from pyhifoo.search.worst_case import Family
 from pyhifoo.structures.base import Structure
 from pyhifoo.systems.closed_loop import check_fit
 from pyhifoo.systems.controller import Controller
 from pyhifoo.text.progress import Progress, progress_bar
+from pyhifoo.tuning.demands import spec_demands
 
 Listener = Callable[[Progress], object]
 
@@ -51,7 +52,7 @@ MOMENTARY = 3e-4
 # The search keeps square matrices with a row for each entry: 1 GB each at this size.
 MAX_ENTRIES = 12_000
 
-# A stand-in is enriched at most this often, and scenarios are added this often.
+# Models are refined at most this often, and scenarios are added this often.
 ROUNDS, BOX_ROUNDS = 8, 30
 # With a box, so many rounds may draw new starts; and from this gap none is worth finishing.
 RACES, ROUGH_BOX = 2, 3e-3
@@ -78,8 +79,7 @@ def solve(
     began: float,
 ) -> DesignResult:
     """Search, and check. If a projection fails, search on the plant itself where it is small."""
-    family = replace(task, seed=options.seed) if isinstance(task, Family) else None
-    problem: Any = family.nominal() if family else task
+    family, problem = (task, task.nominal) if isinstance(task, Family) else (None, task)
     warm, orders = _warm_start(problem, init, options), _orders(problem, structure, order)
     with (
         one_thread(),
@@ -95,7 +95,8 @@ def solve(
         if problem.projection and has_fallback:
             with suppress(Undecided):
                 result = run().solve(problem, warm)
-                if UNCONVERGED not in result.warnings or options.max_time:
+                misled = any(part.if_misleading in result.warnings for part in problem.parts)
+                if not misled or options.max_time:
                     return _with_cause(result)
                 warm = result.matrices if result.stable else warm
             problem = replace(problem, projection=None)
@@ -104,7 +105,7 @@ def solve(
 
 @dataclass
 class _Solver:
-    """Designs on a stand-in, checks on the real plant, enriches the stand-in, and repeats."""
+    """Designs on models, checks on the true plant, refines the models, and repeats."""
 
     structure: Structure
     orders: list[int]
@@ -127,15 +128,11 @@ class _Solver:
         if not finite:
             return replace(conclusion.result(Status.INFEASIBLE, _NO_FINITE_H2), feasible=False)
         _refuse_obstacles(stages[-1])
-        if options.max_time is not None:
-            conclusion.initial_value(problem)  # now, so that it counts against the limit
         notify = partial(_notify, self.listener, conclusion)
         ladder = Ladder(stages, options, queue, record, clock, notify)
         try:
-            if problem.has_stand_in or self.family:
-                self._in_rounds(conclusion, ladder, warm)
-            else:
-                ladder.run(warm)
+            with checks_until(self.began + (options.max_time or math.inf) + GRACE):
+                self._search(conclusion, ladder, warm)
             # The last search of a box may still need the workers.
             final = conclusion.result() if self.family else None
             queue.close()
@@ -144,6 +141,19 @@ class _Solver:
             with suppress(KeyboardInterrupt):  # an echo of the first
                 queue.close()
             return conclusion.result(Status.INTERRUPTED)
+
+    def _search(self, conclusion: Conclusion, ladder: Ladder, warm: Controller | None) -> None:
+        problem = conclusion.problem
+        if self.options.max_time or conclusion.is_costly:
+            conclusion.initial_value(
+                problem
+            )  # now, so that a limit or a signal need not wait for it
+        if not (problem.parts or self.family):
+            return ladder.run(warm)
+        try:
+            self._in_rounds(conclusion, ladder, warm)
+        except OutOfTime:
+            ladder.record.cut_short = True
 
     def _in_rounds(self, conclusion: Conclusion, ladder: Ladder, warm: Controller | None) -> None:
         record, clock, rough, cost = ladder.record, ladder.clock, True, math.nan
@@ -155,10 +165,10 @@ class _Solver:
                 record.cut_short = True
                 return
             K = record.controller
-            truer = self._truer(conclusion.problem, K, clock, cost)
+            truer = self._truer(conclusion, K, clock, cost)
             if not (truer or rough):
                 return
-            conclusion.problem, gap, cost = truer or Enriched(conclusion.problem, 0.0)
+            conclusion.problem, gap, cost = truer or Refined(conclusion.problem, 0.0)
             searched, method = conclusion.problem.searched, self.options.method
             [stage], _ = _stages(searched, self.structure, self.orders[-1:], method)
             conclusion.stage = stage
@@ -174,14 +184,14 @@ class _Solver:
             ladder.run(K)
 
     def _truer(
-        self, problem: Problem, controller: Controller, clock: Clock, cost: float
-    ) -> Enriched | None:
-        """Add worse scenarios, and then enrich their stand-ins."""
-        until = clock.deadline(ROUND_SHARE, 0.0)
+        self, conclusion: Conclusion, controller: Controller, clock: Clock, cost: float
+    ) -> Refined | None:
+        """Add worse scenarios, and then refine the models."""
+        problem, until = conclusion.problem, clock.deadline(ROUND_SHARE, 0.0)
         wider = self.family and self.family.widened(problem, controller, self.queue, until)
-        richer = enriched(
-            wider.problem if wider else problem, controller, math.nan if wider else cost
-        )
+        trial = Trial.of(wider.problem if wider else problem, controller)
+        conclusion.remember(trial, controller)
+        richer = refined(trial, controller, math.nan if wider else cost)
         return (
             richer._replace(gap=max(richer.gap, wider.gap)) if wider and richer else wider or richer
         )
@@ -198,7 +208,7 @@ def _with_cause(result: DesignResult) -> DesignResult:
 def _refuse_obstacles(stage: Stage) -> None:
     """Name a neutral loop, or a spec that is infinite for a controller drawn at random."""
     problem, parameters = stage.problem, stage.parameters
-    if not (problem.pade_order or any(item.spec for item in problem.demands)):
+    if not (problem.parts or spec_demands(problem)):
         return
     centre, scale = stage.typical()
     theta = centre + scale * np.random.default_rng(0).uniform(0.3, 0.9, len(scale))
@@ -206,13 +216,13 @@ def _refuse_obstacles(stage: Stage) -> None:
         return
     criteria = Criteria(problem, stage.order)
     with np.errstate(all="ignore"), suppress(*BREAKDOWNS):
-        for delayed in filter(None, (loop.delayed(K) for loop in criteria.loops)):
-            refuse_neutral(delayed.system, len(delayed.times))
+        for loop in criteria.loops:
+            loop.refuse_unsound(K)
         for item, criterion in zip(
             problem.demands, criteria.goals + criteria.constraints, strict=True
         ):
-            for _, term in criterion.terms if item.spec else ():
-                if cause := term.obstacle(K):
+            for _, term in criterion.terms:
+                if item.spec and (cause := term.obstacle(K)):
                     raise InputError(f"{item.spec.title} is infinite with this structure: {cause}")
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from pyhifoo.api.design import design
@@ -11,6 +12,7 @@ from pyhifoo.basics.errors import InputError
 from pyhifoo.files.plants import as_plants
 from pyhifoo.problem.mixed_sensitivity import MixedSensitivity
 from pyhifoo.systems.plant import Plant
+from pyhifoo.systems.uncertain import Uncertain, mapped, members
 
 if TYPE_CHECKING:
     from control import StateSpace
@@ -52,7 +54,8 @@ def hinfsyn(
     RuntimeError
         If no controller was found that stabilises the plant and meets the constraints.
     """
-    plants = as_plants(P, nmeas=nmeas, ncon=ncon)
+    split = partial(as_plants, nmeas=nmeas, ncon=ncon)
+    plants, uncertain = zip(*members(P, split), strict=True)
     if not all(plant.has_performance for plant in plants):
         raise InputError(
             f"nmeas={nmeas} and ncon={ncon} take all the outputs and inputs of P; "
@@ -60,7 +63,10 @@ def hinfsyn(
         )
     if order is None:
         order = 0 if options.get("structure") else plants[0].nstates
-    result = _solve(plants, "hinf", order, options)
+    sources = [
+        mapped(u, lambda x: split(x)[0]) if u else p for p, u in zip(plants, uncertain, strict=True)
+    ]
+    result = _solve(sources, "hinf", order, options)
     return result.controller, result.closed_loop, result.value, result
 
 
@@ -81,8 +87,8 @@ def mixsyn(
 
     Parameters
     ----------
-    G : system, Plant, str, path, or a list of these
-        The plant, in continuous or discrete time. ``g`` is python-control's name for it.
+    G : system, Plant, FrequencyData, Uncertain, str, path, or a list of these
+        The plant, of any kind. ``g`` is python-control's name for it.
     w1, w2, w3 : system, number, matrix, or a list with one for each channel, optional
         Weights on the error, the control and the output. One with a single input and output
         applies to each channel; None or ``[]`` leaves its term out. A weight may be improper, or
@@ -98,7 +104,7 @@ def mixsyn(
     K : StateSpace
         The controller, for *negative* feedback as in ``control.mixsyn``: u = K (r - y).
     CL : StateSpace
-        The closed loop from r to the weighted outputs.
+        The closed loop from r to the weighted outputs. Delays and data are approximated in it.
     info : (float, DesignResult)
         The H-infinity norm of `CL`, and the whole design.
 
@@ -109,16 +115,22 @@ def mixsyn(
     """
     if (G is None) == (g is None):
         raise TypeError("mixsyn() takes the plant once, as G or as g")
-    plants = as_plants(G if g is None else g)
+    plants, uncertain = zip(*members(G if g is None else g, as_plants), strict=True)
     sensitivity = MixedSensitivity(plants, {"w1": w1, "w2": w2, "w3": w3})
     if order is None:
         order = 0 if options.get("structure") else sensitivity.full_order
     options["structure"] = sensitivity.fitting_structure(options.get("structure"), order)
-    result = _solve(sensitivity.plants, sensitivity.goal, order, options)
+    sources = [
+        mapped(u, lambda x: sensitivity.weighted(as_plants(x)[0])) if u else sensitivity.weighted(p)
+        for p, u in zip(plants, uncertain, strict=True)
+    ]
+    result = _solve(sources, sensitivity.goal, order, options)
     return result.controller, result.closed_loop, (result.value, result)
 
 
-def _solve(plants: list[Plant], goal: Any, order: int, options: dict[str, Any]) -> DesignResult:
+def _solve(
+    plants: list[Plant | Uncertain], goal: Any, order: int, options: dict[str, Any]
+) -> DesignResult:
     result = design(plants, goal, order=order, **options)
     if not (result.stable and result.feasible):
         raise RuntimeError(f"{result.message} (pyhifoo.design returns the best attempt.)")

@@ -10,7 +10,7 @@ from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import partial
 from os import PathLike
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,29 +18,30 @@ from pyhifoo.api.design import design
 from pyhifoo.api.result import DesignResult, load_design
 from pyhifoo.api.solving import solve
 from pyhifoo.basics.errors import InputError, brief, located
+from pyhifoo.checking.approximation import for_checks
 from pyhifoo.checking.assessment import assess
 from pyhifoo.checking.design_record import Status
 from pyhifoo.checking.readings import read_specs
-from pyhifoo.checking.stand_ins import Trial, truest
 from pyhifoo.files.controllers import as_controller
 from pyhifoo.files.plants import as_plants
 from pyhifoo.parts.algebra import common_time_base
 from pyhifoo.problem.options import Options
-from pyhifoo.problem.statement import Problem, listed
+from pyhifoo.problem.statement import Problem
+from pyhifoo.search.scenarios import Family, posed
 from pyhifoo.search.workers import Queue, one_thread
-from pyhifoo.search.worst_case import Family, posed
 from pyhifoo.structures import PID
 from pyhifoo.structures.blocks import places
 from pyhifoo.structures.maps import Frame
 from pyhifoo.systems.closed_loop import check_fit
 from pyhifoo.systems.controller import Controller
-from pyhifoo.systems.uncertain import as_uncertain, built
+from pyhifoo.systems.uncertain import Uncertain, members
 from pyhifoo.text.coverage import coverage
 from pyhifoo.text.specs import BINDING, aligned, spec_rows
 from pyhifoo.text.summary import labelled
 from pyhifoo.tuning.defaults import ROBUSTNESS, default_specs, with_quick_filter
 from pyhifoo.tuning.demands import listed_specs, structure_of, tuning_problem
-from pyhifoo.tuning.diagram import Block, Diagram, StandardLoop
+from pyhifoo.tuning.diagram import Diagram, StandardLoop, with_blocks
+from pyhifoo.tuning.loose_ends import refuse_loose_ends
 from pyhifoo.tuning.specs import Spec
 
 _OPTIONS = {
@@ -66,7 +67,7 @@ def tune(
 
     Parameters
     ----------
-    plant : system, str, Plant, FrequencyData, Diagram, a list of these, or Uncertain
+    plant : system, str, Plant, FrequencyData, Diagram, Uncertain, or a list of these
         A plant G is put in the loop ``e = r - y - n``, ``u = C e``, ``y = G (u + d)``. A list asks
         for one tuning that serves every operating point.
     structure : structure object or str, optional
@@ -95,11 +96,10 @@ def tune(
         raise TypeError(f"tune() got an unexpected keyword argument {min(unknown)!r}")
     goals, constraints = listed_specs("goals", goals), listed_specs("constraints", constraints)
     if goals or constraints:
-        diagrams = as_diagrams(plant, structure, order)
-        return _tuned(plant, diagrams, goals, constraints, options, began)
-    diagrams = as_diagrams(plant, structure or (None if order or is_drawn(plant) else "pid"), order)
+        return _tuned(Loops.of(plant, structure, order), goals, constraints, options, began)
+    loops = Loops.of(plant, structure, order, default=None if order else "pid")
     for peak in ROBUSTNESS:
-        result = _tuned(plant, diagrams, *default_specs(diagrams, peak, peak), options, began)
+        result = _tuned(loops, *default_specs(loops.diagrams, peak, peak), options, began)
         if result.status is not Status.INFEASIBLE:
             break
     chosen = (
@@ -110,14 +110,13 @@ def tune(
 
 
 def _tuned(
-    plant: Any,
-    diagrams: list[Diagram],
+    loops: Loops,
     goals: list[Spec],
     limits: list[Spec],
     given: dict[str, Any],
     began: float,
 ) -> DesignResult:
-    diagrams = with_quick_filter(diagrams, goals)
+    diagrams = with_quick_filter(loops.diagrams, goals)
     settings, first = _OPTIONS | given, diagrams[0]
     dt = common_time_base(diagram.fixed.dt or 0 for diagram in diagrams) or 0
     orders = [
@@ -130,12 +129,13 @@ def _tuned(
     order = first.blocks[0].order if len(first.blocks) == 1 else 0
 
     def solved(goals: list[Spec], limits: list[Spec], init: Any, listener: Any) -> DesignResult:
-        pose = partial(_problem, first.blocks[0], goals, limits, orders, sizes)
-        task = posed(as_uncertain(plant) or diagrams, pose, goals, limits)
+        refuse_loose_ends(problem := tuning_problem(diagrams, goals, limits, orders, **sizes))
+        task = posed(problem, loops.uncertain, partial(_like, first), options.seed)
         return solve(task, structure, order, init, options, executor, listener, began)
 
     result = solved(goals, limits, init if init is None else _stacked(first, init)[0], progress)
-    if result.status is not Status.INFEASIBLE or not result.stable or len(limits) < 2:
+    late = time.time() > began + (options.max_time or math.inf)
+    if late or result.status is not Status.INFEASIBLE or not result.stable or len(limits) < 2:
         return result
     # At the best compromise, the constraints that conflict are missed by the same factor.
     compromise = solved(limits, [], result, False)
@@ -151,40 +151,40 @@ def _tuned(
     )
 
 
-def _problem(
-    block: Block, goals: list[Spec], limits: list[Spec], orders: list[int], sizes: Any, items: Any
-) -> Problem:
-    """Pose specs on diagrams, and on the standard loop of this block round any plants."""
-    diagrams = [
-        diagram
-        for item in items
-        for diagram in (
-            [item] if isinstance(item, Diagram) else as_diagrams(item, block.structure, block.order)
-        )
-    ]
-    return tuning_problem(diagrams, goals, limits, orders, **sizes)
+class Loops(NamedTuple):
+    """A diagram for each operating point, and any uncertain plant of which that is the centre."""
+
+    diagrams: list[Diagram]
+    uncertain: list[Uncertain | None]
+
+    @classmethod
+    def of(cls, plant: Any, structure: Any, order: int, default: str | None = None) -> Loops:
+        """Take diagrams as they are. Put plants in the standard loop, by `default` structure."""
+
+        def convert(item: object) -> list[Diagram]:
+            if not isinstance(item, Diagram):
+                return [
+                    StandardLoop.around(G, structure or default, order) for G in as_plants(item)
+                ]
+            if structure is not None or order:
+                raise InputError("a diagram takes no structure or order; give them to its blocks")
+            drawn.append(item)
+            return [item]
+
+        drawn: list[Diagram] = []
+        diagrams, uncertain = map(list, zip(*members(plant, convert), strict=True))
+        if 0 < len(drawn) < len(diagrams):
+            raise InputError("the list mixes diagrams and plants; expected one kind")
+        return cls(diagrams, uncertain)
 
 
-def _nominal(plant: Any) -> Any:
-    return built(uncertain) if (uncertain := as_uncertain(plant)) else plant
-
-
-def is_drawn(plant: Any) -> bool:
-    """Tell whether this stands for diagrams, not for plants."""
-    return any(isinstance(each, Diagram) for each in listed(_nominal(plant)))
-
-
-def as_diagrams(plant: Any, structure: Any, order: int) -> list[Diagram]:
-    """Return the given diagrams, or the standard loop round each plant, or the nominal one."""
-    plant = _nominal(plant)
-    if not is_drawn(plant):
-        return [StandardLoop.around(each, structure, order) for each in as_plants(plant)]
-    diagrams = listed(plant)
-    if not all(isinstance(diagram, Diagram) for diagram in diagrams):
-        raise InputError("the list mixes diagrams and plants; expected one kind")
-    if structure is not None or order:
-        raise InputError("a diagram takes no structure or order; give them to its blocks")
-    return diagrams
+def _like(first: Diagram, item: object) -> list[Diagram]:
+    """Return the scenario of a diagram or a plant, with blocks of the structures of the first."""
+    block = first.blocks[0]
+    if not isinstance(item, Diagram):
+        return [StandardLoop.around(G, block.structure, block.order) for G in as_plants(item)]
+    pairs = zip(item.blocks, first.blocks, strict=False)
+    return [with_blocks(item, [replace(own, structure=like.structure) for own, like in pairs])]
 
 
 def _stacked(diagram: Diagram, given: Any) -> tuple[Controller, list[int]]:
@@ -238,7 +238,7 @@ def evaluate(plant: Any, controller: Any, specs: Any) -> Evaluation:
 
     Parameters
     ----------
-    plant : system, str, Plant, FrequencyData, Diagram, a list of these, or Uncertain
+    plant : system, str, Plant, FrequencyData, Diagram, Uncertain, or a list of these
         As for `tune`.
     controller : system, number, matrix, DesignResult or dict
         C of the standard loop, for ``u = C e``. For a diagram, a result or a dict of blocks.
@@ -251,25 +251,24 @@ def evaluate(plant: Any, controller: Any, specs: Any) -> Evaluation:
         With ``stable``, and ``values``: each spec's worst over the plants; for an uncertain one,
         also ``worst_case``. It prints as a table.
     """
-    diagrams = as_diagrams(plant, None, 0)
-    if not is_drawn(plant) and len(diagrams[0].measurements) == 1:
+    loops = Loops.of(plant, None, 0)
+    if isinstance(first := loops.diagrams[0], StandardLoop) and len(first.measurements) == 1:
         alone = controller.get("C", controller) if isinstance(controller, Mapping) else controller
         if as_controller(alone).D.shape == (1, 2):
-            diagrams = as_diagrams(plant, PID(setpoint_weights=True), 0)
-    K, orders = _stacked(diagrams[0], controller)
-    limits = listed_specs("specs", specs)
-    pose = partial(_problem, diagrams[0].blocks[0], [], limits, orders, {})
-    problem: Any = posed(as_uncertain(plant) or diagrams, pose, limits)
+            loops = Loops.of(plant, PID(setpoint_weights=True), 0)
+    K, orders = _stacked(first := loops.diagrams[0], controller)
+    # The controller is taken as it is, whatever structure its block would be tuned in.
+    diagrams = list(map(_freed, loops.diagrams))
+    problem = tuning_problem(diagrams, [], listed_specs("specs", specs), orders)
+    refuse_loose_ends(problem)
+    check_fit(problem.plants[0], K)
+    task = posed(problem, loops.uncertain, lambda item: list(map(_freed, _like(first, item))))
     with one_thread(), closing(Queue(None, None)) as queue:
-        if isinstance(family := problem, Family):
-            problem = _true_at(family.nominal(), K)
-            problem = family.completed(problem, K, queue, math.inf)
-        found = assess(problem := _true_at(problem, K), K)
+        if isinstance(task, Family):
+            problem = task.completed(task.nominal, K, queue, math.inf)
+        found = assess(problem := for_checks(problem, K), K)
     return Evaluation(found.stable, found.constraint_values, problem, K)
 
 
-def _true_at(problem: Problem, controller: Controller) -> Problem:
-    """Enrich those stand-ins on which a fit, or a search of a box, will rest."""
-    needed = problem.parts or (problem.box and problem.pade_order)
-    check_fit(problem.plants[0], controller)
-    return truest(Trial.of(problem, controller), controller).problem if needed else problem
+def _freed(diagram: Diagram) -> Diagram:
+    return with_blocks(diagram, [replace(block, structure=None) for block in diagram.blocks])

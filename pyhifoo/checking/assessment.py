@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from pyhifoo.basics.arrays import Array
+from pyhifoo.basics.errors import Undecided
 from pyhifoo.measures.checked import Checked
 from pyhifoo.problem.goal_costs import Criteria
 from pyhifoo.problem.goals import CONTROLLER, Constraint
@@ -57,7 +58,7 @@ def _without_idle_state(problem: Problem, controller: Controller) -> Assessment 
     A controller that was padded to a higher order then keeps its value to the last digit.
     """
     K, items = controller.matrix, problem.demands
-    if problem.has_stand_in or any(item.spec for item in items):
+    if problem.parts or any(item.spec for item in items):
         return None
     if not controller.order or K[-1, :-1].any() or K[:-1, -1].any() or problem.penalty:
         return None
@@ -134,7 +135,11 @@ def no_feedback(plant: Plant) -> Controller:
     return Controller.from_matrix(np.zeros((plant.ncon, plant.nmeas)), 0, plant.dt)
 
 
-def assess_open_loop(problem: Problem) -> Assessment:
-    """Measure the plants without feedback."""
+def open_loop_value(problem: Problem) -> tuple[float, float]:
+    """Return the value without feedback, and its noise. It is NaN if that is undecided."""
     K = no_feedback(problem.plants[0]).matrix
-    return assess_matrix(Criteria(problem, 0), K, thorough=problem.has_stand_in)
+    try:
+        found = assess_matrix(Criteria(problem, 0), K, thorough=bool(problem.parts))
+    except Undecided:
+        return math.nan, 0.0
+    return found.value, found.value_noise

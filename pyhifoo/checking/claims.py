@@ -5,19 +5,18 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from pyhifoo.checking import second_route
-from pyhifoo.checking.assessment import Assessment, assess, assess_open_loop
+from pyhifoo.checking.approximation import accounts, is_faithful
+from pyhifoo.checking.assessment import Assessment, assess, open_loop_value
 from pyhifoo.checking.certificate import recheck
 from pyhifoo.checking.design_record import Design, Status
 from pyhifoo.checking.fixed_modes import fixed_unstable_mode
-from pyhifoo.checking.second_route_real import refutes_real
-from pyhifoo.checking.second_route_specs import refutes_term
 from pyhifoo.checking.stability_proof import Proof, prove_stability
-from pyhifoo.checking.stand_ins import is_faithful
 from pyhifoo.checking.structure_fit import (
     SAME_SIZE,
     free_variables,
@@ -36,6 +35,8 @@ from pyhifoo.systems.plant import Plant
 VALUE_AGREEMENT = 1e-9
 # Another machine rounds differently: by up to this many times the measured rounding noise.
 NOISE_AGREEMENT = 10.0
+# With delays or data, a claim may be this much too cautious, as those in older files are.
+EARLIER_CAUTION = 0.05
 # The harshness rests on the poles nearest to the boundary, which are known less well.
 HARSHNESS_AGREEMENT = 1e-5
 
@@ -57,15 +58,16 @@ def check_claims(result: Design) -> Iterator[Check]:
     problem = result.problem
     found = assess(problem, result.matrices)
     yield _verdict("stability", result.stable, found.stable, ("NOT STABLE", "stable"))
-    yield _value("value", result.objective, result.value, found.value, found.value_noise)
-    yield _value("cost", "with any penalty", result.cost, found.cost, found.cost_noise)
-    before = assess_open_loop(problem)
-    yield _value(
-        "initial value", "no feedback", result.initial_value, before.value, before.value_noise
-    )
+    value = partial(_value, caution=_caution(problem))
+    yield value("value", result.objective, result.value, found.value, found.value_noise)
+    yield value("cost", "with any penalty", result.cost, found.cost, found.cost_noise)
+    if math.isnan(result.initial_value):
+        yield Unchecked("initial value", True, "none is claimed")
+    else:
+        yield value("initial value", "no feedback", result.initial_value, *open_loop_value(problem))
     for i, goal in enumerate(problem.goals):
         numbers = result.goal_values[i], found.goal_values[i], found.goal_noise[i]
-        yield _value(f"goal {i}", problem.describe(goal), *numbers)
+        yield value(f"goal {i}", problem.describe(goal), *numbers)
     for i in range(len(problem.constraints)):
         yield _constraint(result, found, i)
     yield _second_route(result, found)
@@ -80,12 +82,13 @@ def check_claims(result: Design) -> Iterator[Check]:
     )
     yield _verdict("feasibility", result.feasible, feasible, ("NOT FEASIBLE", "feasible"))
     if box := problem.box:
-        inside = bool((np.abs(box.shares() - 0.5) <= 0.5).all())
+        shares = (ranges.shares(box.of(k)) for k, ranges in enumerate(box.ranges))
+        inside = all((np.abs(x - 0.5) <= 0.5).all() for x in shares)
         yield Check(
             "scenarios", inside, f"the values are checked on the {len(box.points)} saved ones"
         )
         yield Unchecked("rest of the box", True, "not searched again: the file lacks your function")
-    # What follows is about the search, and so about the stand-in that it saw.
+    # What follows is about the search, and so about the models that it saw.
     result = replace(result, problem=problem.searched)
     structure, scaling = _structure(result), Scaling.of(result.problem)
     known = structure.ok and not isinstance(structure, Unchecked)
@@ -104,14 +107,20 @@ def _verdict(name: str, claimed: bool, found: bool, words: tuple[str, str]) -> C
     return Check(name, claimed == found, detail)
 
 
-def _value(name: str, label: str, claimed: float, found: float, noise: float) -> Check:
-    if _agree(claimed, found, abs(found), noise):
+def _caution(problem: Problem) -> float:
+    return EARLIER_CAUTION * any(plant.parts for plant in problem.plants)
+
+
+def _value(
+    name: str, label: str, claimed: float, found: float, noise: float, caution: float
+) -> Check:
+    if _agree(claimed, found, abs(found), noise, caution):
         return Check(name, True, f"{label}: {found:.10g}")
     return Check(name, False, f"{label}: claimed {claimed!r}, found {found!r}")
 
 
-def _agree(claimed: float, found: float, size: float, noise: float) -> bool:
-    allowed = VALUE_AGREEMENT * size + NOISE_AGREEMENT * noise
+def _agree(claimed: float, found: float, size: float, noise: float, caution: float) -> bool:
+    allowed = VALUE_AGREEMENT * size + NOISE_AGREEMENT * noise + caution * size * (claimed > found)
     return claimed == found or (math.isfinite(allowed) and abs(claimed - found) <= allowed)
 
 
@@ -120,12 +129,14 @@ def _constraint(result: Design, found: Assessment, i: int) -> Check:
     claimed, violation = result.violations[i], found.violations[i]
     name, limit = f"constraint {i}", problem.constraints[i]
     label = f"{problem.describe(limit)} {problem.describe_bound(limit)}"
-    if bool(claimed) != bool(violation) or not _agree(claimed, violation, abs(value), noise):
+    if bool(claimed) != bool(violation) or not _agree(
+        claimed, violation, abs(value), noise, _caution(problem)
+    ):
         return Check(
             name, False, f"{label}: claimed a violation of {claimed!r}, found {violation!r}"
         )
     label += " is VIOLATED" if violation else " is met"
-    return _value(name, label, result.constraint_values[i], value, noise)
+    return _value(name, label, result.constraint_values[i], value, noise, _caution(problem))
 
 
 def _lacks_h2(problem: Problem, found: Assessment) -> bool:
@@ -163,11 +174,8 @@ def _second_route(result: Design, found: Assessment) -> Check:
     lacking = []
     for item, criterion, claim, value, noise in rows:
         noise = noise / value**2 if item.kind.maximised and noise else noise
-        if item.spec or criterion.term.loop.exact or criterion.term.large:
-            verdicts = [
-                (refutes_real if t.real(K.matrix) else refutes_term)(t, K.matrix, claim / factor)
-                for factor, t in criterion.terms
-            ]
+        if item.spec or criterion.term.loop.truth:
+            verdicts: list[bool | None] = [None]
         else:
             verdicts = [second_route.refutes(problem, item, K, claim, NOISE_AGREEMENT * noise)]
         if any(verdicts):
@@ -205,7 +213,7 @@ def _certificate(
         else certificate.unit / units.unit
     )
     if result.status is Status.CERTIFIED and not is_faithful(result.problem):
-        faults.append("its stand-in tightens a constraint too much")
+        faults.append("its model tightens a constraint too much")
     if max(ratio, certificate.rate / units.rate) > 1 + SAME_SIZE:
         faults.append("its units are too large for this problem")
     if not faults and structure_is_known and (fault := variables_fault(result, scaling)):
@@ -216,10 +224,7 @@ def _certificate(
     if faults:
         return Check("certificate", False, "; ".join(faults[:3]))
     summary = f"norm {certificate.norm:.3g} within radius {certificate.radius:.3g}"
-    summary += f", for a Padé stand-in of order {result.problem.pade_order}" * bool(
-        result.problem.pade_order
-    )
-    summary += ", for the projection or fit" * bool(real.projection or real.parts)
+    summary += "".join(f", for {account.model}" for account in accounts(real))
     summary += f", for the first {len(result.problem.plants)} scenarios" * bool(real.box)
     summary += ", among controllers that are no harsher" * bool(result.easing)
     if not structure_is_known:
@@ -275,7 +280,7 @@ def _option(result: Design, name: str) -> float:
 def weakest_proof(result: Design) -> Proof:
     """Return the weakest of the plants' proofs."""
     plants = result.problem.plants
-    proofs = [_proof(plant, result) for plant in plants]
+    proofs = [_proof(plant, k, result) for k, plant in enumerate(plants)]
     index = min(range(len(plants)), key=lambda i: (False, None, True).index(proofs[i].stable))
     if len(plants) == 1:
         return proofs[0]
@@ -285,11 +290,8 @@ def weakest_proof(result: Design) -> Proof:
     return Proof(proofs[index].stable, f"for {result.problem.label(index)}, {proofs[index].reason}")
 
 
-def _proof(plant: Plant, result: Design) -> Proof:
-    if plant.is_measured:
-        return Proof(None, "the encirclements are counted on the data, given the poles stated")
-    if (plant.exact and plant.exact.parts) or (plant.is_large and result.problem.projection):
-        return Proof(None, "a large plant's poles are bounded by an iteration in floating point")
-    if plant.delays:
-        return Proof(None, "with a delay, the poles are counted by a sweep in floating point")
+def _proof(plant: Plant, index: int, result: Design) -> Proof:
+    large = result.problem.projection.parts[index] if result.problem.projection else None
+    for part in sorted(filter(None, (*plant.parts, large)), key=lambda part: -part.is_noisy):
+        return Proof(None, part.why_unproved)
     return prove_stability(plant, result.matrices)

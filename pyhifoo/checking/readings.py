@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from pyhifoo.basics.arrays import Array
 from pyhifoo.measures.checked import Checked
-from pyhifoo.parts.measured.loop import MeasuredLoop
 from pyhifoo.problem.statement import Problem
-from pyhifoo.problem.terms import Term
 from pyhifoo.systems.controller import Controller
+from pyhifoo.tuning.demands import spec_demands
+from pyhifoo.tuning.specs import Limit
 
 
 class Reading(NamedTuple):
@@ -29,32 +28,17 @@ class Reading(NamedTuple):
 @np.errstate(all="ignore")
 def read_specs(problem: Problem, controller: Controller) -> list[Reading]:
     """Measure every limit of every spec in full."""
-    readings, K = [], controller.matrix
-    demands: Any = problem.demands
-    for index, item in enumerate(demands):
-        worst: dict[Any, Any] = {}
-        for plant, part in item.parts(problem, controller.order) if item.spec else ():
-            found, key = part.term.check(K, True), (part.what, part.asked)
-            value = float(part.factor * found.safe())
+    readings, K = list[Reading](), controller.matrix
+    for item in spec_demands(problem):
+        index = list(map(id, problem.demands)).index(id(item))
+        worst: dict[tuple[str, str], tuple[float, int, Limit, Checked]] = {}
+        for plant, limit in item.limits(problem, controller.order):
+            found, key = limit.term.check(K, True), (limit.what, limit.asked)
+            value = float(limit.factor * found.safe())
             if key not in worst or value > worst[key][0]:
-                worst[key] = value, plant, part, found
-        readings += [
-            Reading(
-                index,
-                key[0],
-                key[1],
-                part.reached(found, K),
-                value,
-                plant,
-                _on_fit(part.term, K, found),
-            )
-            for key, (value, plant, part, found) in worst.items()
-        ]
+                worst[key] = value, plant, limit, found
+        for key, (value, plant, limit, found) in worst.items():
+            frequency = found.frequency * getattr(limit.term, "period", 1)
+            on_fit = limit.term.loop.closed(K).rests_on_model(frequency)
+            readings.append(Reading(index, *key, limit.reached(found, K), value, plant, on_fit))
     return readings
-
-
-def _on_fit(term: Term, K: Array, found: Checked) -> bool:
-    """Tell whether a value rests on a fit: all do but those at one frequency that data decide."""
-    if not isinstance(real := term.real(K), MeasuredLoop) or not real.is_stable:
-        return False
-    return not found.frequency >= 0 or real.is_guessed(found.frequency * getattr(term, "period", 1))

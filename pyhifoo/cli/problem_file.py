@@ -19,7 +19,7 @@ from pyhifoo.files.matlab.expression import expression_polynomials, expression_s
 from pyhifoo.files.plants import as_plants, is_generated, load_plants
 from pyhifoo.files.readers import exists, holds_plant, is_model, read_contents
 from pyhifoo.files.responses import FrequencyData
-from pyhifoo.parts.base import refuse_delays
+from pyhifoo.parts.base import refuse_parts
 from pyhifoo.problem.goals import Constraint, Goal
 from pyhifoo.structures import KINDS, Parametrization, Pattern, as_structure
 from pyhifoo.systems.models import model_names
@@ -167,7 +167,7 @@ def read_spec(entry: Any) -> Spec:
             given[key] = dict(zip(("num", "den"), expression_polynomials(given[key]), strict=True))
     if isinstance(given.get("reference"), str):
         system = expression_system(given["reference"])
-        refuse_delays(system)
+        refuse_parts(system)
         given["reference"] = dict(zip((*"ABCD", "dt"), system, strict=False))
     return build(kinds[name], given)
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pyhifoo.api.tune import as_diagrams, is_drawn, tune
+from pyhifoo.api.tune import Loops, tune
 from pyhifoo.basics.errors import InputError, brief, located
 from pyhifoo.checking.design_record import Design
 from pyhifoo.cli import problem_file as toml
@@ -16,7 +16,7 @@ from pyhifoo.files.plants import load_plants
 from pyhifoo.parts import algebra
 from pyhifoo.parts.base import System
 from pyhifoo.structures import holds_code
-from pyhifoo.systems.dead_time import DelayedSystem, delay
+from pyhifoo.systems.dead_time import PartedSystem, delay
 from pyhifoo.systems.plant import Plant, whole_system
 from pyhifoo.tuning.defaults import default_specs
 from pyhifoo.tuning.diagram import Block, Diagram, signal_list
@@ -53,9 +53,11 @@ def _bound_peaks(request: dict[str, Any], ms: float | None, mt: float | None) ->
     ]
     if not request.get("goals"):
         order = request.get("order", 0)
-        if not (order or is_drawn(request["plants"])):
+        diagrams = Loops.of(
+            request["plants"], request.get("structure"), order, None if order else "pid"
+        ).diagrams
+        if not order and not isinstance(request["plants"][0], Diagram):
             request.setdefault("structure", "pid")
-        diagrams = as_diagrams(request["plants"], request.get("structure"), order)
         request["goals"], limits = default_specs(diagrams, ms, mt)
     request["constraints"] = [*request.get("constraints", ()), *limits]
 
@@ -101,7 +103,7 @@ def _loops(folder: Path, fields: Mapping[str, Any]) -> list[Any]:
     ]
 
 
-def _part(entry: Any, folder: Path) -> list[System | DelayedSystem]:
+def _part(entry: Any, folder: Path) -> list[System | PartedSystem]:
     """Read a summing junction, or a system for each operating point."""
     if (
         not isinstance(entry, Mapping)
@@ -123,7 +125,7 @@ def _part(entry: Any, folder: Path) -> list[System | DelayedSystem]:
     names = {side: entry.get(side) for side in ("inputs", "outputs")}
     given = entry["system"] if isinstance(entry["system"], list) else [entry["system"]]
     systems = [
-        DelayedSystem(system)
+        PartedSystem(system)
         for source in given
         for system in (
             [algebra.gain(source)]

@@ -15,7 +15,7 @@ from pyhifoo.files.limits import Unreadable
 from pyhifoo.files.readers import Contents, read_contents, split_selector
 from pyhifoo.files.realisation import field_system
 from pyhifoo.files.records import Record, load_records
-from pyhifoo.parts.base import System, read_system, refuse_delays
+from pyhifoo.parts.base import System, read_system, refuse_parts
 from pyhifoo.systems.controller import Controller
 from pyhifoo.systems.plant import signal_names
 
@@ -118,7 +118,7 @@ def _from_fields(fields: Mapping[str, Any]) -> System:
     shared = {key: fields[key] for key in fields if key == "dt" or not is_beside_plant}
     timing = {key: shared[key] for key in ("dt", *DELAYS) if key in shared}
     system = field_system(own | timing if own else fields)
-    refuse_delays(system)
+    refuse_parts(system)
     return system._replace(
         inputs=field_names(shared, "inputs") or field_names(shared, "measurements"),
         outputs=field_names(shared, "outputs") or field_names(shared, "controls"),

@@ -35,13 +35,13 @@ from pyhifoo.files.tuning_data import (
     system_data,
 )
 from pyhifoo.measures.weighting import Weight
+from pyhifoo.parts.sparse.part import SparsePart
 from pyhifoo.problem.goals import Constraint, Goal, WeightedGoal
 from pyhifoo.problem.harshness import Easing, Harshness
 from pyhifoo.problem.statement import Problem, Projection, make_problem
 from pyhifoo.structures import from_description, holds_code
 from pyhifoo.systems.controller import Controller
 from pyhifoo.systems.plant import (
-    FIRST_ORDER,
     MATRIX_NAMES,
     SIGNAL_LETTERS,
     Plant,
@@ -51,7 +51,7 @@ from pyhifoo.systems.plant import (
 )
 from pyhifoo.tuning.demands import as_demand, tuning_problem
 
-FORMAT, VERSION = "pyhifoo-design", 2
+FORMAT, VERSION = "pyhifoo-design", 3
 CONVENTION = "u = +K y"
 # What the checksum covers: the problem and every claim, but not how the run went.
 SEALED = (
@@ -184,8 +184,8 @@ def _tuning_fields(problem: Problem) -> dict[str, Any]:
             "diagrams": list(map(diagram_data, problem.diagrams)),
             "block_orders": problem.block_orders,
         }
-    if problem.has_stand_in or problem.box:
-        stated["stand_in"] = {"pade_order": problem.pade_order, "biases": problem.biases}
+    if problem.parts or problem.box:
+        stated["stand_in"] = {"biases": problem.biases}
     if problem.projection:
         pairs = zip(problem.plants, problem.projection.plants, strict=True)
         stated["stand_in"] |= {
@@ -205,23 +205,24 @@ def _fields_of(item: Any) -> dict[str, Any]:
 
 
 def _plant_fields(plant: Plant) -> dict[str, Any]:
-    if plant.exact:
+    if plant.parts:
         return system_data(whole_system(plant)) | {"nmeas": plant.nmeas, "ncon": plant.ncon}
     if plant.is_large:
         given = arguments_of(plant)
         names = [key for key in (*MATRIX_NAMES, "E") if key in given]
         return {"sparse": {key: packed(given.pop(key)) for key in names}} | given
-    stated = {key: value for key, value in _fields_of(plant).items() if np.size(value)}
+    stated = {key: value for key, value in arguments_of(plant).items() if np.size(value)}
     if plant.time_unit is None:
         del stated["time_unit"]
     return {"name": plant.name} | stated
 
 
 def _plant(node: Node, pade_order: int) -> Plant:
-    if "delays" in node.typed(dict, "an object"):
-        system, counts = read_system_data(node), (node["nmeas"].count(), node["ncon"].count())
+    if node.typed(dict, "an object").keys() & {"parts", "delays"}:
+        system = read_system_data(node, pade_order)
+        counts = (node["nmeas"].count(), node["ncon"].count())
         with located(node.place):
-            return split_system(system, *counts, pade_order)
+            return split_system(system, *counts)
     if "sparse" in node.value:
         names = (key for key in (*MATRIX_NAMES, "E") if key != "E" or key in node["sparse"].value)
         stated = {key: unpacked(node["sparse"][key]) for key in names}
@@ -244,20 +245,27 @@ def _problem(root: Node, order: int) -> Problem:
         "penalty": root["penalty"].number(),
     }
     goals, limits = root["goals"].entries(), root["constraints"].entries()
-    pade_order = read_pade_order(root) if "stand_in" in root.value else FIRST_ORDER
+    pade_order, count = (
+        read_pade_order(root),
+        len(root["diagrams" if "diagrams" in root.value else "plants"].entries()),
+    )
+    box = read_box(root["box"], count) if "box" in root.value else None
+    owners = box.owners if box else ()
     if "diagrams" in root.value:
         structures = _block_structures(root["structure"])
-        diagrams = [read_diagram(node, structures) for node in root["diagrams"].entries()]
+        diagrams = [
+            read_diagram(node, structures, pade_order) for node in root["diagrams"].entries()
+        ]
         orders = [node.count() for node in root["block_orders"].entries()]
         if not diagrams or len(orders) != len(structures) or sum(orders) != order:
             raise root["block_orders"].error("the orders of the blocks of a diagram")
         specs = ([read_spec(node["spec"]) for node in group] for group in (goals, limits))
-        problem = tuning_problem(diagrams, next(specs), next(specs), orders, pade_order, **options)
+        problem = tuning_problem(diagrams, next(specs), next(specs), orders, owners, **options)
     else:
         plants = [_plant(node, pade_order) for node in root["plants"].entries()]
         names = [plant.name for plant in plants]
         constraints = [
-            as_demand(read_spec(node["spec"]), names, goal=False)
+            as_demand(read_spec(node["spec"]), names, owners, goal=False)
             if "spec" in node.typed(dict, "an object")
             else _item(node, Constraint)
             for node in limits
@@ -270,7 +278,6 @@ def _problem(root: Node, order: int) -> Problem:
         raise root["stand_in"]["biases"].error("numbers that are not negative")
     if "stand_in" in root.value and "projections" in root["stand_in"].value:
         problem = replace(problem, projection=_projection(root["stand_in"], problem))
-    box = read_box(root["box"], len(problem.plants)) if "box" in root.value else None
     return replace(problem, order=order, biases=tuple(node.number() for node in biases), box=box)
 
 
@@ -278,7 +285,7 @@ def _projection(node: Node, problem: Problem) -> Projection:
     entries, plants = iter(node["projections"].entries()), []
     for plant in problem.plants:
         entry = next(entries, None) if plant.is_large else None
-        plants.append(_plant(entry, FIRST_ORDER) if entry else plant)
+        plants.append(_plant(entry, 1) if entry else plant)
         if plants[-1].is_large or plants[-1].D.shape != plant.D.shape:
             raise node["projections"].error("a projection of each large plant")
     channels: list[Any] = [
@@ -288,10 +295,12 @@ def _projection(node: Node, problem: Problem) -> Projection:
     for item, channel in itertools.zip_longest(problem.demands, channels):
         small = plants[item.plant] if item and isinstance(item.plant, int) else None
         sizes = small.D11.shape[::-1] if small else plants[0].D.shape
-        pairs = zip(channel or (), sizes, strict=False)
-        if not item or len(channel or ()) != 2 or any(c and max(c) >= size for c, size in pairs):
+        sides = zip(channel or (), sizes, strict=False)
+        if not item or len(channel or ()) != 2 or any(c and max(c) >= size for c, size in sides):
             raise node["channels"].error("the inputs and outputs of each goal and constraint")
-    return Projection(tuple(plants), tuple(channels), {})
+    pairs = zip(problem.plants, plants, strict=True)
+    parts = [SparsePart(p.sparse, small.as_part()) if p.is_large else None for p, small in pairs]
+    return Projection(tuple(plants), tuple(channels), tuple(parts))
 
 
 def _block_structures(node: Node) -> list[Any]:

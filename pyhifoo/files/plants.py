@@ -29,7 +29,7 @@ from pyhifoo.files.response_tables import has_response_header
 from pyhifoo.files.responses import field_response, read_responses, response_system
 from pyhifoo.parts.algebra import select
 from pyhifoo.parts.base import System
-from pyhifoo.systems.dead_time import DelayedSystem
+from pyhifoo.systems.dead_time import PartedSystem
 from pyhifoo.systems.heat import heated_plate
 from pyhifoo.systems.models import model_names, read_model
 from pyhifoo.systems.plant import SIGNAL_LETTERS, Plant, changed, split_system, whole_system
@@ -135,7 +135,7 @@ def as_plants(source: Any, *, nmeas: int | None = None, ncon: int | None = None)
             return load_plants(item, nmeas=nmeas, ncon=ncon)
         if isinstance(item, Mapping):
             return _plants(Contents(item), None, None, nmeas, ncon)
-        if is_system(item) or isinstance(item, DelayedSystem):
+        if is_system(item) or isinstance(item, PartedSystem):
             return [Plant.from_system(item, nmeas, ncon)]
         if not isinstance(item, list | tuple):
             raise InputError(

@@ -25,6 +25,7 @@ from pyhifoo.files.fields import (
 from pyhifoo.files.limits import Unreadable
 from pyhifoo.parts import algebra
 from pyhifoo.parts.base import System
+from pyhifoo.parts.delay.part import check_delay, pure_delay
 from pyhifoo.parts.sparse.system import sparse_array
 from pyhifoo.systems.plant import MATRIX_NAMES, Plant, stays_sparse
 from pyhifoo.systems.transfer import realise_ratios, system_ratios
@@ -219,7 +220,7 @@ def _delayed(system: System, fields: Fields) -> System:
         return system
     after, before, between = field_delays(fields, system.shape)
     before, after = (
-        algebra.append(*(algebra.delay(time, system.dt) for time in times.flat))
+        algebra.append(*(pure_delay(time, system.dt) for time in times.flat))
         for times in (before + between[0], after)
     )
     return algebra.multiply(after, algebra.multiply(system, before))
@@ -230,7 +231,9 @@ def _with_internal_delays(system: System, fields: Fields) -> System:
     times = field_array("internal_delay", fields["internal_delay"]).ravel()
     size = field_matrix(fields, "io_size")
     if size is not None and (size + len(times)).tolist() == list(system.shape):
-        return algebra.replace_delays(system, [algebra.delay(time, system.dt) for time in times])
+        return algebra.close_last(
+            system, algebra.append(*(pure_delay(t, system.dt) for t in times))
+        )
     if times.any():
         raise InputError(
             f"the system has an internal time delay ({times.max():g}), but the matrices are not "
@@ -262,7 +265,7 @@ def field_delays(fields: Fields, shape: tuple[int, ...]) -> tuple[Any, Any, Arra
         given = np.full(shape, given.item())
     between = fit_matrix("io_delay", given, shape[0], shape[1], "outputs by inputs")
     for time in (*after, *before, *between.flat):
-        algebra.check_delay(time, dt)
+        check_delay(time, dt)
     return after, before, between
 
 

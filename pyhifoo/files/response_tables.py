@@ -16,7 +16,7 @@ from pyhifoo.files.limits import read_bytes
 from pyhifoo.files.readers import TABLE_SUFFIXES
 from pyhifoo.files.tables import COMMENT, Row, delimiter_of, numbers_of, split_line
 from pyhifoo.files.text import MINUS_SIGNS, decode, parse_number
-from pyhifoo.parts.measured.part import FEWEST_POINTS, MOST_POINTS
+from pyhifoo.parts.measured.data import FEWEST_POINTS, MOST_POINTS
 
 _NUMBER = rf"[-+{MINUS_SIGNS}]?[.,]?\d"
 _DATA = re.compile(rf'[\s,;|"]*{_NUMBER}[-+{MINUS_SIGNS}\d.eEdD]*["\s]*[,;|\s][\s,;|"]*{_NUMBER}')

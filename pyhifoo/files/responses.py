@@ -22,11 +22,11 @@ from pyhifoo.files.response_tables import Response, rate_unit, read_response_tab
 from pyhifoo.files.text import decode
 from pyhifoo.parts.algebra import common_time_base
 from pyhifoo.parts.base import System
-from pyhifoo.parts.measured.part import Samples
-from pyhifoo.systems.dead_time import DelayedSystem, delay, measured_system
+from pyhifoo.parts.measured.data import Samples
+from pyhifoo.systems.dead_time import PartedSystem, delay, measured_system
 
 
-class FrequencyData(DelayedSystem):
+class FrequencyData(PartedSystem):
     """A plant that is known only by its measured frequency response.
 
     A search works on a rational fit, and stability and the peaks are checked on the data. Like a
@@ -73,7 +73,7 @@ class FrequencyData(DelayedSystem):
         for item in source if isinstance(source, list | tuple) and source else [source]:
             with located(item if isinstance(item, str | os.PathLike) else None):
                 responses += read_responses(item, columns)
-        system = DelayedSystem(response_system(responses, unstable_poles, integrators))
+        system = PartedSystem(response_system(responses, unstable_poles, integrators))
         super().__init__(delay(system, 0, inputs=inputs, outputs=outputs).system)
 
     def __repr__(self) -> str:

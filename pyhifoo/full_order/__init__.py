@@ -40,7 +40,7 @@ def optima(problem: Problem) -> Iterator[tuple[Goal, Plant, float]]:
 
 def full_order_optimum(plant: Plant, goal: Goal) -> float | None:
     """Return the infimum of the goal's norm over all stabilising controllers, from below."""
-    if plant.nstates > MAX_STATES or plant.exact:
+    if plant.nstates > MAX_STATES or plant.parts:
         return None
     with warnings.catch_warnings():
         warnings.simplefilter("error", RuntimeWarning)  # SciPy's LinAlgWarning is one

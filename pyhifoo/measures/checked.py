@@ -69,10 +69,10 @@ class Rounded:
     weight: Weight | None = None
 
     @classmethod
-    def given(cls, system: Realization) -> Rounded:
+    def given(cls, system: Realization, weight: Weight | None = None) -> Rounded:
         """Take a system's entries as exact."""
         M = system.M
-        return cls(system, np.abs(M), (M, M[:, :0], M[:0], None, M[:0, :0]))
+        return cls(system, np.abs(M), (M, M[:, :0], M[:0], None, M[:0, :0]), weight)
 
     @cached_property
     def poles(self) -> tuple[Array, Array]:

@@ -7,14 +7,19 @@ is a small share of that distance shows every peak, and each is then climbed.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import schur, solve_triangular
 
 from pyhifoo.basics.arrays import Array, solve_shifted
+from pyhifoo.measures.checked import Checked
 from pyhifoo.measures.realization import Realization
+from pyhifoo.measures.spectral import is_stable, poles_of
+from pyhifoo.measures.tracker import STABILITY_MARGIN
 
 Gains = Callable[[Array], Array]
 
@@ -33,6 +38,10 @@ STENCIL, NEAR_TOP, ON_TOP = 3e-4, 1e-3, 1e-6
 MOST_STEPS = 25
 # A root this near to the boundary, relatively, lies on it.
 ON_BOUNDARY = 1e-7
+# A check climbs this many peaks, from this share of the top, and leaves this relative error.
+CHECKED_PEAKS, CONTENDER, ACCURACY = 40, 0.9, 1e-11
+# A figure has so many frequencies, and these round each resonance, in units of its half-width.
+DRAWN, RESONANCE = 400, np.array([-8, -4, -2, -1, -0.5, 0, 0.5, 1, 2, 4, 8])
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,11 +139,12 @@ class Sweep:
             around = found[inner] + np.arange(-1, 2)[:, None]
             climbs = list(map(_Climb, np.log(grid[around]).T.tolist(), values[around].T.tolist()))
             places[inner], heights[inner] = _climb(gains, climbs, ON_TOP if thorough else NEAR_TOP)
-        ends = [self._end_near(place) for place in places.tolist()]
+        ends = [self.end_near(place) for place in places.tolist()]
         peaks = map(Peak, heights.tolist(), places.tolist(), doubts.tolist(), ends)
         return sorted(peaks, key=lambda peak: -peak.value)
 
-    def _end_near(self, frequency: float) -> float | None:
+    def end_near(self, frequency: float) -> float | None:
+        """Return zero or infinity, if a frequency stands for that end."""
         for near, further in self.ends.tolist():
             if further == 2 * near and frequency <= further:
                 return 0.0
@@ -198,6 +208,68 @@ def response(system: Realization, points: Array) -> Array:
     """Return the transfer matrix at each of these points."""
     A, B, C, D = system.split()
     return C @ solve_shifted(A, points, B) + D if system.n else D + 0 * points[:, None, None]
+
+
+def band_gains(system: Realization, shape: Shape, period: float, frequencies: Array) -> Array:
+    """Return the gain times a shape, at frequencies in radians per time unit."""
+    points = system.boundary.points(frequencies * period)
+    return shape(frequencies) * largest_singular(response(system, points))
+
+
+def band_sweep(
+    system: Realization, poles: Array, shape: Shape, period: float, step: float
+) -> Sweep:
+    """Return the sweep for a system with these poles, and this sample time or 1."""
+    rates = system.boundary.to_continuous(poles) / period
+    return Sweep.of(rates, shape, system.boundary.top / period, step)
+
+
+def band_peaks(
+    system: Realization,
+    shape: Shape,
+    period: float,
+    share: float = CONTENDER,
+    most: int = CHECKED_PEAKS,
+    thorough: bool = True,
+) -> list[Peak]:
+    """Return the highest peaks of the gain times a shape, or none if that is infinite."""
+    poles, gains = poles_of(system.A), partial(band_gains, system.balanced()[0], shape, period)
+    if not is_stable(poles, system.boundary, STABILITY_MARGIN):
+        return []
+    sweep = band_sweep(system, poles, shape, period, FINE if thorough else COARSE)
+    return sweep.peaks(gains, share, most, thorough) if sweep.is_bounded(gains) else []
+
+
+def highest(peaks: list[Peak]) -> Checked:
+    """Return the first of the peaks that a sweep found, which is infinite if there is none."""
+    if not peaks:
+        return Checked(math.inf)
+    value, frequency, doubt, end = peaks[0]
+    return Checked(value, doubt + ACCURACY * value, frequency if end is None else end)
+
+
+def drawing_grid(poles: Array, top: float, extra: Sequence[float] = ()) -> Array:
+    """Return frequencies that span some poles in continuous time, and include the `extra` ones."""
+    poles = poles[np.abs(poles) > 1e-12 * np.abs(poles).max(initial=0.0)]
+    marked = [frequency for frequency in extra if 0 < frequency < math.inf]
+    sizes = np.append(np.abs(poles), marked)
+    low, high = (sizes.min() / OVERHANG, sizes.max() * OVERHANG) if sizes.size else (0.01, 100.0)
+    high = high if top == math.inf else top
+    low = min(low, high / 100)
+    resonances = (poles.imag + np.outer(RESONANCE, poles.real))[:, poles.imag > abs(poles.real)]
+    grid = np.union1d(np.append(np.geomspace(low, high, DRAWN), marked), resonances)
+    return grid[(low <= grid) & (grid <= high)]
+
+
+def drawn_response(system: Realization, frequencies: Array) -> Array:
+    """Return the transfer matrix at each frequency, through one Schur form. It is NaN at a pole."""
+    A, B, C, D = system.balanced()[0].split()
+    T, Q = schur(A, output="complex") if system.n else (A, A)
+    B, C, H = Q.conj().T @ B, C @ Q, np.full((len(frequencies), *D.shape), np.nan + 0j)
+    for row, z in zip(H, system.boundary.points(frequencies), strict=True):
+        if np.all(z != T.diagonal()):
+            row[:] = C @ solve_triangular(z * np.eye(len(T)) - T, B, check_finite=False) + D
+    return H
 
 
 def largest_singular(H: Array) -> Array:

@@ -7,9 +7,9 @@ crossing. The value at such an event, and its gradient, then come from one matri
 from __future__ import annotations
 
 import math
+from abc import ABC, abstractmethod
 
 import numpy as np
-from scipy.interpolate import CubicHermiteSpline
 from scipy.linalg import expm
 
 from pyhifoo.basics.arrays import Array
@@ -23,11 +23,52 @@ COARSE, FINE = (0.12, 8000), (0.04, 1_000_000)
 Event = tuple[float, Array]
 
 
-class Transient:
-    """Times count samples in discrete time. Gradients are by the system's stacked matrix.
+class StepResponse(ABC):
+    """Samples `y` at some `times`, with their `slope` and `bend`, and the `final` value.
 
-    `complete` is false if the response outlasted the samples.
+    Times count samples in discrete time. `complete` is false if the response outlasted the samples.
+    An event is a value with its gradient, which has the shape of `units`.
     """
+
+    times: Array
+    y: Array
+    slope: Array
+    bend: Array
+    final: Event
+    units: Array
+    discrete: bool
+    complete: bool
+
+    @abstractmethod
+    def at(self, time: float) -> Event:
+        """Return the response at a time."""
+
+    @abstractmethod
+    def area(self, time: float) -> Event:
+        """Return the integral of the response up to a time, or the sum of the samples before it."""
+
+    @abstractmethod
+    def passing(self, time: float, level: Event) -> Event:
+        """Return just when a continuous response passes a level, from one of its `crossings`."""
+
+    def crossings(self, level: float) -> Array:
+        """Return the times at which the response passes a level."""
+        return _roots(self.times, self.y - level, self.slope)
+
+    def extrema(self) -> tuple[Array, Array]:
+        """Return the times of the local extrema, with the start, and rough values there."""
+        times = _roots(self.times, self.slope, self.bend)
+        if self.discrete:
+            times = np.unique(np.ceil(times) + np.arange(-1, 2)[:, None])
+        times = np.append(0.0, times[times > 0])
+        cells = np.clip(np.searchsorted(self.times, times) - 1, 0, len(self.times) - 2)
+        widths = np.diff(self.times)[cells]
+        cubic = _cubics(self.y, self.slope, cells, widths)
+        return times, _horner(cubic, (times - self.times[cells]) / (widths + (widths == 0)))
+
+
+class Transient(StepResponse):
+    """The response of a dense system. Gradients are by its stacked matrix."""
 
     def __init__(self, system: Realization, poles: Array, thorough: bool = False) -> None:
         (balanced, rows, columns), n = system.balanced(), system.n
@@ -67,22 +108,21 @@ class Transient:
         return np.concatenate(times), np.hstack(states)
 
     def at(self, time: float) -> Event:
-        """Return the response at a time."""
         n = self.n
         weights = np.append(self.Z[n + 1, : n + 1], 0.0)
         value, gradient, state = self._weighted(weights, time)
         gradient[n] += state * self.units[n]
         return value, gradient
 
-    def slope_at(self, time: float) -> float:
-        """Return the slope at a time, from the samples."""
+    def passing(self, time: float, level: Event) -> Event:
         cell = np.clip(np.searchsorted(self.times, [time]) - 1, 0, len(self.times) - 2)
         width = np.diff(self.times)[cell]
         cubic = _cubics(self.slope, self.bend, cell, width)
-        return _horner(cubic, (time - self.times[cell]) / width).item()
+        slope = _horner(cubic, (time - self.times[cell]) / width).item()
+        value, gradient = self.at(time)
+        return time - (value - level[0]) / slope, (level[1] - gradient) / slope
 
     def area(self, time: float) -> Event:
-        """Return the integral of the response up to a time, or the sum of the samples before it."""
         return self._weighted(np.eye(self.n + 2)[-1], time)[:2]
 
     def _weighted(self, weights: Array, time: float) -> tuple[float, Array, Array]:
@@ -95,50 +135,6 @@ class Transient:
         flow = self._flow(joined, time)
         state, corner = flow[n, :size], length * flow[np.r_[:n, n + 1], size : size + n + 1]
         return float(weights @ state), corner * self.units, state[: n + 1]
-
-    def crossings(self, level: float) -> Array:
-        """Return the times at which the response passes a level."""
-        return _roots(self.times, self.y - level, self.slope)
-
-    def extrema(self) -> tuple[Array, Array]:
-        """Return the times of the local extrema, with the start, and rough values there."""
-        times = _roots(self.times, self.slope, self.bend)
-        if self.discrete:
-            times = np.unique(np.ceil(times) + np.arange(-1, 2)[:, None])
-        times = np.append(0.0, times[times > 0])
-        cells = np.clip(np.searchsorted(self.times, times) - 1, 0, len(self.times) - 2)
-        widths = np.diff(self.times)[cells]
-        cubic = _cubics(self.y, self.slope, cells, widths)
-        return times, _horner(cubic, (times - self.times[cells]) / widths)
-
-
-class CorrectedTransient(Transient):
-    """A stand-in's response plus a sampled correction. Its gradients are the stand-in's."""
-
-    def __init__(self, system: Realization, poles: Array, times: Array, added: Array) -> None:
-        super().__init__(system, poles, thorough=True)
-        grid = np.append(
-            np.union1d(times, self.times[self.times < times[0]]),
-            self.times[self.times > times[-1] + times[0]],
-        )
-        base = CubicHermiteSpline(self.times, self.y - self.final[0], self.slope)
-        rest = np.where(grid <= self.times[-1], base(np.minimum(grid, self.times[-1])), 0.0)
-        self.times, self.y = grid, self.final[0] + rest + np.interp(grid, times, added, right=0.0)
-        self.slope = np.gradient(self.y, grid)
-        self.bend = np.gradient(self.slope, grid)
-        self._curve = CubicHermiteSpline(grid, self.y, self.slope)
-        self._area = self._curve.antiderivative()
-
-    def at(self, time: float) -> Event:
-        return float(self._curve(min(time, self.times[-1]))), 0 * self.units
-
-    def area(self, time: float) -> Event:
-        return float(self._area(time)), 0 * self.units
-
-    def extrema(self) -> tuple[Array, Array]:
-        turns = np.flatnonzero(np.diff(np.sign(np.diff(self.y)))) + 1  # kinks among them
-        times = np.append(super().extrema()[0], self.times[turns])
-        return times, self._curve(times)
 
 
 def _cubics(f: Array, slopes: Array, cells: Array, widths: Array) -> Array:

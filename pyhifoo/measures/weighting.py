@@ -13,6 +13,7 @@ import numpy as np
 from scipy.linalg import solve_sylvester
 
 from pyhifoo.basics.arrays import Array, solve_shifted
+from pyhifoo.measures.boundary import Boundary
 from pyhifoo.measures.realization import Measured, Realization
 
 # What is left of a cancellation, as a share of its terms, when only rounding is left.
@@ -27,10 +28,18 @@ class Weight(NamedTuple):
     C: Array
     P: Array
 
-    def at(self, point: complex) -> Array:
-        """Return the weight at a point of the complex plane."""
-        proper = self.C @ np.linalg.solve(point * np.eye(len(self.A)) - self.A, self.B)
-        return proper + sum(point**k * term for k, term in enumerate(self.P))
+    def at(self, points: complex | Array) -> Array:
+        """Return the weight at a point of the complex plane, or at each of an array of them."""
+        z = np.asarray(points)[..., None, None]
+        proper = self.C @ np.linalg.solve(z * np.eye(len(self.A)) - self.A, self.B)
+        return proper + sum(z**k * term for k, term in enumerate(self.P))
+
+    def integrator(self, boundary: Boundary) -> float:
+        """Return c if this is c over s, or over z - 1, on each channel; and else 0."""
+        identity = np.eye(len(self.C))
+        plain = boundary.limit * identity, identity, self.C[:1, :1].sum() * identity
+        is_plain = not self.P.any() and all(map(np.array_equal, self, plain))
+        return float(self.C[0, 0]) if is_plain else 0.0
 
     def apply(self, system: Realization) -> tuple[Realization, Callable[[Measured], Measured]]:
         """Return the weighted system, and the map that carries a gradient back from it."""

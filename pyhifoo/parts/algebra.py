@@ -1,4 +1,4 @@
-"""Connect systems, which may have delays.
+"""Connect systems, which may have parts.
 
 Every connection sets its parts side by side, and wires them by constant matrices. The states keep
 their order, and none is removed unless `minimal` is asked to. Signals' names are not carried over.
@@ -6,9 +6,7 @@ their order, and none is removed unless `minimal` is asked to. Signals' names ar
 
 from __future__ import annotations
 
-import math
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,7 +15,7 @@ from scipy.linalg import matrix_balance
 from pyhifoo.basics.arrays import Array, block_diag, check_size, describe_shape, power_of_two
 from pyhifoo.basics.errors import InputError
 from pyhifoo.basics.state_space import reduce_states
-from pyhifoo.parts.base import Port, System
+from pyhifoo.parts.base import Part, System
 
 # Beyond this condition number, a solve would leave fewer than four correct digits.
 MAX_CONDITION = 1e12
@@ -27,27 +25,6 @@ def gain(D: ArrayLike) -> System:
     """Return a constant matrix as a system, which suits any time base."""
     D = np.atleast_2d(np.asarray(D, dtype=float))
     return System(np.zeros((0, 0)), np.zeros((0, D.shape[1])), np.zeros((len(D), 0)), D)
-
-
-def delay(time: float, dt: float | bool | None = 0) -> System:
-    """Return a pure delay of one signal. In discrete time it counts samples, which are states."""
-    check_delay(time, dt)
-    if not time:
-        return gain(1)._replace(dt=dt)
-    if not dt:
-        return gain([[0, 1], [1, 0]])._replace(dt=0, delays=(float(time),))
-    n = int(time)
-    return System(np.eye(n, k=-1), np.eye(n, 1), np.eye(1, n, n - 1), np.zeros((1, 1)), dt)
-
-
-def check_delay(time: float, dt: float | bool | None) -> None:
-    """Refuse a delay that no system has."""
-    if not 0 <= time < np.inf:
-        raise InputError(f"a delay is {time:g}; expected 0 or more")
-    if dt and not float(time).is_integer():
-        raise InputError(f"a delay is {time:g}; in discrete time, expected a number of samples")
-    if dt:
-        check_size("the delay's realisation", (int(time),))
 
 
 def common_time_base(times: Iterable[float | bool | None]) -> float | bool | None:
@@ -62,12 +39,12 @@ def common_time_base(times: Iterable[float | bool | None]) -> float | bool | Non
 
 def append(*systems: System) -> System:
     """Set systems side by side, unconnected."""
-    check_size("the connected system", (sum(len(s.A) + len(s.delays) for s in systems),))
+    check_size("the connected system", (sum(len(s.A) + s.ports for s in systems),))
     units = {system.time_unit for system in systems} - {None}
     if len(units) > 1:
         raise InputError(f"the systems mix units of time ({', '.join(sorted(map(str, units)))})")
     A, B, C, D = (block_diag(*(getattr(s, letter) for s in systems)) for letter in "ABCD")
-    rows, columns = (_delays_last(systems, axis) for axis in (0, 1))
+    rows, columns = (_ports_last(systems, axis) for axis in (0, 1))
     return System(
         A,
         B[:, columns],
@@ -75,14 +52,14 @@ def append(*systems: System) -> System:
         D[np.ix_(rows, columns)],
         common_time_base(system.dt for system in systems),
         time_unit=units.pop() if units else None,
-        delays=tuple(time for system in systems for time in system.delays),
+        parts=tuple(part for system in systems for part in system.parts),
     )
 
 
 def wire(system: System, into: Array, out_of: Array, loop: Array | None = None) -> System:
     """Return the system from r to ``out_of @ y``, where ``u = into @ r + loop @ y``."""
     A, B, C, D = system[:4]
-    through = np.eye(len(system.delays))
+    through = np.eye(system.ports)
     if loop is not None:
         loop = block_diag(loop, 0 * through)
         solved = _solve_loop(D @ loop, np.hstack([C, D]))
@@ -143,10 +120,11 @@ def lft(plant: System, controller: System) -> System:
     """Close ``u = +K y`` on the last inputs and outputs of a plant."""
     (p, m), (nu, ny) = plant.shape, controller.shape
     _require(nu < m and ny < p, "close a loop of", plant, controller)
-    return _close_last(plant, controller)
+    return close_last(plant, controller)
 
 
-def _close_last(plant: System, controller: System) -> System:
+def close_last(plant: System, controller: System) -> System:
+    """Return the same as `lft`, even if that leaves no inputs or outputs."""
     (p, m), (nu, ny) = plant.shape, controller.shape
     loop = np.zeros((m + ny, p + nu))
     loop[m - nu : m, p:], loop[m:, p - ny : p] = np.eye(nu), np.eye(ny)
@@ -169,78 +147,78 @@ def inverse(system: System) -> System:
     )
 
 
-def replace_delays(system: System, blocks: Sequence[System]) -> System:
-    """Put a system, such as a Padé approximation, in the place of each delay."""
-    return _close_last(system._replace(delays=()), append(*blocks)) if blocks else system
-
-
-def pade(time: float, order: int) -> System:
-    """Return the Padé approximation of a delay, in a form that stays accurate at a high order.
-
-    It is the continued fraction of ``tanh(s time / 2)``, as a ladder with a loss at one end.
-    """
-    links = 1 / np.sqrt(4.0 * np.arange(1, order) ** 2 - 1)
-    ladder = np.diag(links, 1) - np.diag(links, -1)
-    ladder[0, 0] = 1
-    inverse, rate = np.linalg.inv(ladder), 2 / time
-    return System(
-        -rate * inverse, rate * inverse[:, :1], 2 * inverse[:1], np.eye(1) * (-1) ** order, 0
-    )
-
-
-def pade_orders(times: Sequence[float], order: int) -> list[int]:
-    """Give the longest delay this order, and shorter ones less."""
-    return [math.ceil(order * math.sqrt(time / max(times))) for time in times]
-
-
-def stand_in(system: System, order: int, *, parts: bool = True) -> System:
-    """Replace any parts by their models, and any delays by Padé terms unless the order is 0."""
-    orders = iter(pade_orders(system.times, order))
-    blocks, replaced = [], []
-    for entry in system.delays:
-        replaced.append(parts if isinstance(entry, Port) else order > 0)
-        if replaced[-1] and not isinstance(entry, Port):
-            blocks.append(pade(entry, next(orders)))
-        elif replaced[-1] and not entry.number:
-            (p, m), q = entry.part.model.shape, max(entry.part.model.shape)
-            blocks.append(wire(entry.part.model, np.eye(m, q), np.eye(q, p)))
-    if not blocks:
-        return system
-    kept = tuple(entry for entry, gone in zip(system.delays, replaced, strict=True) if not gone)
-    rational = replace_delays(_sorted_channels(system, replaced), blocks)
-    return rational._replace(
-        inputs=system.inputs, outputs=system.outputs, name=system.name, delays=kept
-    )
-
-
-def holding(part: Any) -> System:
+def holding(part: Part) -> System:
     """Return the system that consists of one part."""
-    (p, m), q = part.model.shape, max(part.model.shape)
+    (p, m), q = part.model.shape, part.ports
     through = gain(np.block([[np.zeros((p, m)), np.eye(p, q)], [np.eye(q, m), np.zeros((q, q))]]))
-    ports = tuple(Port(part, number) for number in range(q))
-    return through._replace(dt=part.model.dt, delays=ports)
+    return through._replace(dt=part.model.dt, parts=(part,))
 
 
-def without_parts(system: System) -> System:
-    """Take the parts out. Their channels become the last ordinary ones."""
-    is_delay = [not isinstance(entry, Port) for entry in system.delays]
-    return _sorted_channels(system, is_delay)._replace(delays=system.times)
-
-
-def with_parts(system: System, successors: dict[Any, Any]) -> System:
+def with_parts(system: System, successors: Mapping[Part, Part]) -> System:
     """Exchange some parts for others of their size."""
-    return system._replace(
-        delays=tuple(
-            e._replace(part=successors.get(e.part, e.part)) if isinstance(e, Port) else e
-            for e in system.delays
-        )
-    )
+    return system._replace(parts=tuple(successors.get(part, part) for part in system.parts))
 
 
-def _sorted_channels(system: System, last: Sequence[bool]) -> System:
-    order = np.argsort(last, kind="stable")
+def with_first_models(system: System) -> System:
+    """Give the parts that have none yet the models that suit this system."""
+    return system._replace(parts=tuple(part.within(system) for part in system.parts))
+
+
+def opened(system: System, chosen: Sequence[bool]) -> System:
+    """Take the chosen parts out. Their ports become the last ordinary channels."""
+    stays = np.repeat(np.logical_not(chosen), [part.ports for part in system.parts])
+    order = np.argsort(stays, kind="stable")
     rows, columns = (np.append(np.arange(size), size + order) for size in system.shape)
-    return system._replace(B=system.B[:, columns], C=system.C[rows], D=system.D[rows][:, columns])
+    kept = tuple(part for part, gone in zip(system.parts, chosen, strict=True) if not gone)
+    B, C, D = system.B[:, columns], system.C[rows], system.D[rows][:, columns]
+    return system._replace(B=B, C=C, D=D, parts=kept)
+
+
+def replace_parts(system: System, blocks: Sequence[System | None]) -> System:
+    """Put a rational system in the place of each part for which one is given."""
+    given = [block for block in blocks if block is not None]
+    if not given:
+        return system
+    squares = [
+        block if p == m else wire(block, np.eye(m, max(p, m)), np.eye(max(p, m), p))
+        for block in given
+        for p, m in [block.shape]
+    ]
+    rational = close_last(opened(system, [b is not None for b in blocks]), append(*squares))
+    return rational._replace(inputs=system.inputs, outputs=system.outputs, name=system.name)
+
+
+def modelled(system: System) -> System:
+    """Replace every part by its model."""
+    return replace_parts(system, [part.model for part in system.parts])
+
+
+def pruned(system: System) -> System:
+    """Drop the states and the parts that are on no path from an input to an output."""
+    (p, m), n = system.shape, len(system.A)
+    M = np.block([[system.A, system.B], [system.C, system.D]])
+    rows, columns = (np.r_[:n, n + size : n + size + system.ports] for size in (p, m))
+    # A part may join any of its ports.
+    owners = np.repeat(np.arange(len(system.parts)), [part.ports for part in system.parts])
+    nodes = np.append(np.arange(n), n + owners)
+    links = (M[rows][:, columns] != 0) | (nodes[:, None] == nodes)
+    kept = on_paths(links, M[rows, n : n + m], M[n : n + p, columns])
+    rows, columns = (
+        np.concatenate([side[:n][kept[:n]], n + np.arange(size), side[n:][kept[n:]]])
+        for side, size in ((rows, p), (columns, m))
+    )
+    M, left = M[rows][:, columns], int(kept[:n].sum())
+    parts = tuple(system.parts[k] for k in np.unique(owners[kept[n:]]).tolist())
+    A, B, C, D = M[:left, :left], M[:left, left:], M[left:, :left], M[left:, left:]
+    return system._replace(A=A, B=B, C=C, D=D, parts=parts)
+
+
+def on_paths(links: Array, B: Array, C: Array) -> Array:
+    """Mark the nodes of a graph that lie on a path from an input to an output."""
+    reached, seen = np.count_nonzero(B, axis=1) > 0, np.count_nonzero(C, axis=0) > 0
+    for _ in links:
+        reached, seen = reached | (links @ reached), seen | (seen @ links)
+    return reached & seen
 
 
 def minimal(system: System) -> System:
@@ -278,9 +256,9 @@ def _solve_loop(loop: Array, right: Array) -> Array:
     return scales * solve_scaled(np.eye(len(loop)) - balanced, right / scales, name)
 
 
-def _delays_last(systems: Sequence[System], axis: int) -> Array:
-    is_delay = [np.arange(s.D.shape[axis]) >= s.shape[axis] for s in systems]
-    return np.argsort(np.concatenate(is_delay), kind="stable")
+def _ports_last(systems: Sequence[System], axis: int) -> Array:
+    is_port = [np.arange(s.D.shape[axis]) >= s.shape[axis] for s in systems]
+    return np.argsort(np.concatenate(is_port), kind="stable")
 
 
 def _require(condition: bool, verb: str, *systems: System) -> None:

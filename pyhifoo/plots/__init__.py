@@ -18,7 +18,7 @@ from pyhifoo.plots.canvas import plain
 from pyhifoo.plots.convergence import draw_convergence, draw_order_sweep as plot_order_sweep
 from pyhifoo.plots.family import draw_family
 from pyhifoo.plots.portrait import Spectrum
-from pyhifoo.plots.pseudospectra import Loop, draw_pseudospectra
+from pyhifoo.plots.pseudospectra import Portrayed, draw_pseudospectra
 from pyhifoo.plots.responses import View
 from pyhifoo.plots.singular_values import draw_singular_values
 from pyhifoo.plots.steps import draw_steps
@@ -83,7 +83,7 @@ def plot_pseudospectra(
     A = square_matrix("A", real_array("A", plant))
     if not A.size:
         raise InputError("A is empty, and has no pseudospectra")
-    return draw_pseudospectra([[Loop("Pseudospectra", Spectrum(A, time_base(dt)))]], **options)
+    return draw_pseudospectra([[Portrayed("Pseudospectra", Spectrum(A, time_base(dt)))]], **options)
 
 
 def plot_loops(
@@ -93,7 +93,7 @@ def plot_loops(
     small: Sequence[Plant] = (),
     **options: Any,
 ) -> Figure:
-    """Draw plants, with the loop open or closed. Large ones have `small` stand-ins, or get them."""
+    """Draw plants, with the loop open or closed. Large ones may have `small` projections."""
     if kind in DRAWINGS.keys() - KINDS:
         raise InputError(
             f"a {kind} plot needs the result of {'a design' if kind == 'family' else 'tune'}"
@@ -103,16 +103,16 @@ def plot_loops(
     if kind == "convergence":
         raise InputError("a convergence plot needs a design, not a plant")
     small = small or [drawable(plant, controller) for plant in plants]
-    titles, plants = _titles(plants, small), small
+    titles, plants = _titles(plants, small, of_models=kind == "pseudospectra"), small
     if kind != "pseudospectra":
         views = [View(*pair, controller) for pair in zip(titles, plants, strict=True)]
         return (draw_steps if kind == "step" else draw_singular_values)(views, **options)
     groups = []
     for title, plant in zip(titles[:MOST_PLANTS], plants, strict=False):
-        groups.append([Loop(f"{title}, open loop", Spectrum(plant.A, plant.dt))])
+        groups.append([Portrayed(f"{title}, open loop", Spectrum(plant.A, plant.dt))])
         if controller:
             closed = Spectrum(close_loop(plant, controller)[0], plant.dt)
-            groups[-1].append(Loop(f"{title}, closed loop", closed))
+            groups[-1].append(Portrayed(f"{title}, closed loop", closed))
     figure = draw_pseudospectra(groups, **options)
     if len(plants) > MOST_PLANTS:
         figure.suptitle(f"The first {MOST_PLANTS} of {len(plants)} plants")
@@ -160,16 +160,17 @@ def _measured_views(result: Design) -> list[View]:
     return views
 
 
-def _titles(plants: Sequence[Plant], small: Sequence[Plant]) -> list[str]:
-    def stand_in(plant: Plant, drawn: Plant) -> str:
-        if plant.is_measured:
-            return " (fit to the data)"
-        if (plant.exact and plant.exact.parts) or drawn is not plant:
+def _titles(plants: Sequence[Plant], small: Sequence[Plant], of_models: bool = False) -> list[str]:
+    """Say where a figure shows a projection or, if it needs matrices, any other model."""
+
+    def model(plant: Plant, drawn: Plant) -> str:
+        if drawn is not plant:
             return f" (projection on {drawn.nstates} states)"
-        return " (Padé stand-in)" * bool(plant.delays)
+        models = dict.fromkeys(part.describe("").model for part in plant.parts if of_models)
+        return f" (with {' and '.join(models)})" * bool(models)
 
     return [
-        plain(p.name or "Plant" + f" {i}" * (len(plants) > 1)) + stand_in(p, drawn)
+        plain(p.name or "Plant" + f" {i}" * (len(plants) > 1)) + model(p, drawn)
         for i, (p, drawn) in enumerate(zip(plants, small, strict=True))
     ]
 

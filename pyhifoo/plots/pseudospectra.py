@@ -33,7 +33,7 @@ REQUESTED = {"color": "black", "linewidth": 1.3, "linestyle": "--"}
 UNSTABLE_SHADE = "#f2f2f2"
 
 
-class Loop(NamedTuple):
+class Portrayed(NamedTuple):
     """A matrix to portray, and its title."""
 
     title: str
@@ -51,7 +51,7 @@ class Panel(NamedTuple):
 
 
 def draw_pseudospectra(
-    groups: Sequence[Sequence[Loop]],
+    groups: Sequence[Sequence[Portrayed]],
     *,
     ax: Any = None,
     epsilon: float | None = None,
@@ -80,7 +80,7 @@ def draw_pseudospectra(
 
 
 def _compose(
-    groups: Sequence[Sequence[Loop]], window: Sequence[float] | None, close_ups: bool
+    groups: Sequence[Sequence[Portrayed]], window: Sequence[float] | None, close_ups: bool
 ) -> list[list[Panel]]:
     views = [
         overview([loop.spectrum for loop in group]) if window is None else as_window(window)

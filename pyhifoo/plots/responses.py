@@ -1,25 +1,28 @@
 """Compute frequency and step responses for the plots. Nothing here draws."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import expm, schur, solve_triangular
+from scipy.linalg import expm
 
-from pyhifoo.measures import spectral_abscissa
+from pyhifoo.basics.arrays import Array
+from pyhifoo.basics.errors import Undecided
+from pyhifoo.checking.assessment import no_feedback
 from pyhifoo.measures.boundary import boundary_of
 from pyhifoo.measures.realization import Realization
 from pyhifoo.measures.weighting import Weight
+from pyhifoo.parts.base import ClosedLoop, System
 from pyhifoo.plots.windows import without_rounding
-from pyhifoo.systems.closed_loop import Loop, close_loop, with_channel
+from pyhifoo.systems.closed_loop import Loop, check_fit, with_channel
 from pyhifoo.systems.controller import Controller
 from pyhifoo.systems.plant import Plant
 
-GRID_POINTS = 400
 # A large channel gets fewer frequencies, to keep within some seconds' worth of operations.
 MOST_WORK, FEWEST_POINTS = 3e10, 50
-# Frequencies added round each resonance, in units of its half-width.
-RESONANCE = np.array([-8, -4, -2, -1, -0.5, 0, 0.5, 1, 2, 4, 8])
 # A transient has died when it is within this share of its largest excursion.
 SETTLED = 0.01
 SAMPLES_PER_PERIOD = 16
@@ -32,13 +35,70 @@ FEWEST_SAMPLES, MOST_SAMPLES = 600, 20_000
 
 
 class Channel(NamedTuple):
-    """A closed loop from some inputs to some outputs."""
+    """A loop under the controller K. Its curves are the true loop's, wherever that has them."""
 
-    A: np.ndarray
-    B: np.ndarray
-    C: np.ndarray
-    D: np.ndarray
+    loop: Loop
+    K: Array
     dt: float | bool
+
+    @property
+    def closed(self) -> ClosedLoop:
+        """The true loop."""
+        return self.loop.closed(self.K)
+
+    @property
+    def caveat(self) -> str:
+        """What a label must add, unless the loop is stable."""
+        try:
+            return "" if self.closed.is_stable else " (not stable)"
+        except Undecided:
+            return " (stability undecided)"
+
+    def response(self, extra: Sequence[float] = ()) -> tuple[Array, Array]:
+        """Return frequencies in radians per time unit, with the `extra` ones, and the response."""
+        period, (p, m), n = (
+            float(self.dt or 1),
+            np.subtract(self.loop.M0.shape, self.loop.n),
+            self.loop.n,
+        )
+        marked = [period * frequency for frequency in extra if 0 < frequency < np.inf]
+        room = max(MOST_WORK / (n * n * m + p * m * (n + 4 * min(p, m))), FEWEST_POINTS)
+
+        def of(loop: ClosedLoop) -> tuple[Array, Array]:
+            grid = loop.frequencies(marked)
+            kept = np.isin(grid, [*grid[[0, -1]], *marked])
+            kept[:: int(np.ceil(len(grid) / room))] = True
+            H, weight = loop.response(grid := grid[kept]), self.loop.weight
+            return grid / period, weight.at(loop.boundary.points(grid)) @ H if weight else H
+
+        with suppress(Undecided):
+            return of(self.closed)
+        return of(self.loop.closed(self.K, thorough=False))
+
+    def steps(self, duration: float | None = None) -> tuple[Array, Array]:
+        """Return times, and responses by time, output and input. An unstable one is the model's."""
+        if not self.loop.truth or self.caveat:
+            return step_response(System(*self.loop.matrices(self.K), self.dt), duration)
+        shape, period = tuple(np.subtract(self.loop.M0.shape, self.loop.n)), float(self.dt or 1)
+        steps = [self.loop.channel([j], [i]).closed(self.K).step() for i, j in np.ndindex(shape)]
+        curves = [(period * step.times, step.y) for step in steps if step]
+        duration = duration or max(settled_time(*curve) for curve in curves)
+        times = np.unique(np.concatenate([[duration], *(t[t < duration] for t, _ in curves)]))
+        return times, np.transpose([np.interp(times, *curve) for curve in curves]).reshape(
+            -1, *shape
+        )
+
+
+def settled_time(times: Array, y: Array) -> float:
+    """Return a time by which a response is seen to have settled."""
+    error = np.abs(y - y[-1])
+    return float(max(1.4 * times[error >= SETTLED * error.max()][-1], times[1]))
+
+
+def singular_values(H: Array) -> Array:
+    """Return the singular values at each frequency, largest first; NaN at a pole."""
+    finite = np.reshape(np.isfinite(H).all(axis=(1, 2)), (-1, 1))
+    return np.where(finite, np.linalg.svd(np.nan_to_num(H), compute_uv=False), np.nan)
 
 
 class View(NamedTuple):
@@ -68,63 +128,22 @@ class View(NamedTuple):
         )
 
     def channel(self, closed: bool = True) -> Channel:
-        """Return the matrices, with the controller if there is one and ``closed``."""
+        """Return the loop, with the controller if there is one and ``closed``."""
         plant = with_channel(self.plant)
+        K = (self.controller if closed else None) or no_feedback(plant)
+        check_fit(plant, K)
         if self.weight and self.controller:
-            loop = Loop.weighted(
-                plant, self.controller.order, self.weight, self.inputs, self.outputs
-            )
-            return Channel(*loop.matrices(self.controller.matrix), plant.dt)
-        A, B, C, D = plant.A, plant.B1, plant.C1, plant.D11
-        if closed and self.controller:
-            A, B, C, D = close_loop(plant, self.controller)
-        inputs, outputs = self._positions(plant)
-        return Channel(A, B[:, inputs], C[outputs], D[np.ix_(outputs, inputs)], plant.dt)
+            loop = Loop.weighted(plant, K.order, self.weight, self.inputs, self.outputs)
+        else:
+            loop = Loop.around(plant, K.order).channel(*self._positions(plant))
+        return Channel(loop, K.matrix, plant.dt)
 
     def _positions(self, plant: Plant) -> tuple[list[int], list[int]]:
         nz, nw = plant.D11.shape
         return list(self.inputs or range(nw)), list(self.outputs or range(nz))
 
 
-def is_stable(channel: Channel) -> bool:
-    """Tell whether every pole is inside the stability boundary."""
-    return spectral_abscissa(channel.A, dt=channel.dt) < bool(channel.dt)
-
-
-def frequency_grid(channel: Channel, extra: Sequence[float] = ()) -> np.ndarray:
-    """Return frequencies that span the dynamics, resolve each resonance and include ``extra``."""
-    poles = _continuous_poles(channel)
-    marked = [frequency for frequency in extra if 0 < frequency < np.inf]
-    features = np.concatenate([np.abs(poles[poles != 0]), marked])
-    low, high = (features.min() / 10, features.max() * 10) if features.size else (0.01, 100.0)
-    if channel.dt:
-        high = np.pi / channel.dt
-        low = min(low, high / 100)
-    resonances = (poles.imag + np.outer(RESONANCE, poles.real))[:, poles.imag > abs(poles.real)]
-    grid = np.union1d(np.geomspace(low, high, GRID_POINTS), resonances)
-    n, (p, m) = len(channel.A), channel.D.shape
-    work = n * n * m + p * m * (n + 4 * min(p, m))
-    stride = int(np.ceil(len(grid) / max(MOST_WORK / work, FEWEST_POINTS)))
-    grid = np.union1d(grid[::stride], [low, high, *marked])
-    return grid[(low <= grid) & (grid <= high)]
-
-
-def singular_values(channel: Channel, frequencies: np.ndarray) -> np.ndarray:
-    """Return the singular values at each frequency, largest first; NaN at a pole."""
-    A, B, C = _balanced(channel)
-    T, Q = schur(A, output="complex")
-    B, C, identity = Q.conj().T @ B, C @ Q, np.eye(len(A))
-    points = np.exp(1j * frequencies * channel.dt) if channel.dt else 1j * frequencies
-    values = np.full((len(points), min(channel.D.shape)), np.nan)
-    for row, z in zip(values, points, strict=True):
-        if np.all(z != np.diag(T)):
-            response = C @ solve_triangular(z * identity - T, B, check_finite=False) + channel.D
-            if np.isfinite(response).all():
-                row[:] = np.linalg.svd(response, compute_uv=False)
-    return values
-
-
-def step_response(channel: Channel, duration: float | None = None) -> tuple[np.ndarray, np.ndarray]:
+def step_response(channel: System, duration: float | None = None) -> tuple[np.ndarray, np.ndarray]:
     """Return times, and responses indexed by time, output and input.
 
     Without a ``duration``, a stable response is followed until it has settled.
@@ -138,7 +157,9 @@ def step_response(channel: Channel, duration: float | None = None) -> tuple[np.n
     undamped = poles.imag[(poles.real == 0) & (poles.imag > 0)]
     if growth == 0 and undamped.size:
         duration = UNDAMPED_PERIODS * 2 * np.pi / undamped.min()
-    shortest = 2 * max(len(channel.A) - len(poles), 5) * channel.dt  # delays have no time constant
+    shortest = (
+        2 * max(len(channel.A) - len(poles), 5) * (channel.dt or 0)
+    )  # delays have no time constant
     duration = max(duration, shortest)
     while True:
         times, responses = _simulate(channel, poles, duration)
@@ -163,9 +184,7 @@ def _leading_growth(poles: np.ndarray) -> float:
     return growths[gaps[-1] if strays_are_few else -1]
 
 
-def _simulate(
-    channel: Channel, poles: np.ndarray, duration: float
-) -> tuple[np.ndarray, np.ndarray]:
+def _simulate(channel: System, poles: np.ndarray, duration: float) -> tuple[np.ndarray, np.ndarray]:
     """Step exactly from sample to sample, with the constant input as further states."""
     A, B, C = _balanced(channel)
     n, m = B.shape
@@ -187,11 +206,11 @@ def _simulate(
     return times, responses
 
 
-def _continuous_poles(channel: Channel) -> np.ndarray:
+def _continuous_poles(channel: System) -> np.ndarray:
     """The poles or, in discrete time, their s-plane images, less those of pure delays."""
     poles = np.linalg.eigvals(channel.A).astype(complex)
     return without_rounding(np.log(poles[poles != 0]) / channel.dt if channel.dt else poles)
 
 
-def _balanced(channel: Channel) -> tuple[np.ndarray, ...]:
+def _balanced(channel: System) -> tuple[np.ndarray, ...]:
     return Realization.stack(*channel[:4], boundary_of(channel.dt)).balanced()[0].split()[:3]

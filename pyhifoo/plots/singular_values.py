@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from pyhifoo.basics.wording import frequency_unit, safe_digits
-from pyhifoo.measures import hinf_peak
+from pyhifoo.measures.checked import Checked
 from pyhifoo.plots.canvas import (
     BLUE,
     GREY,
@@ -21,13 +21,8 @@ from pyhifoo.plots.canvas import (
     panels,
     plain,
 )
-from pyhifoo.plots.responses import (
-    Channel,
-    View,
-    frequency_grid,
-    is_stable,
-    singular_values,
-)
+from pyhifoo.plots.responses import Channel, View, singular_values
+from pyhifoo.problem.terms import PeakTerm
 
 # Singular values this far below the typical gain are rounding errors, or of no interest.
 DEPTH = 1e-6
@@ -53,9 +48,10 @@ def draw_singular_values(views: Sequence[View], *, ax: Any = None) -> Figure:
 
 def _draw_singular_values(axes: Axes, view: View) -> None:
     channel = view.channel()
-    peak, frequency = hinf_peak(channel)
-    frequencies = frequency_grid(channel, [frequency])
-    values = singular_values(channel, frequencies)[:, :MOST_CURVES]
+    found = Checked(math.inf) if channel.caveat else PeakTerm(channel.loop).check(channel.K, True)
+    peak, frequency = found.safe(), found.frequency / (channel.dt or 1)
+    frequencies, H = channel.response([frequency])
+    values = singular_values(H)[:, :MOST_CURVES]
     axes.plot(frequencies, values[:, 0], color=BLUE, label=view.loop)
     others = axes.plot(frequencies, values[:, 1:], color=BLUE, alpha=0.4, linewidth=1)
     for line in others[:1]:
@@ -75,16 +71,15 @@ def _draw_singular_values(axes: Axes, view: View) -> None:
         bottom = max(np.nanmin(values) / 2, np.nanmin(values[:, 0]) / 100, DEPTH * typical)
         # An open loop with a pole on the boundary must not squash the closed one.
         axes.set_ylim(bottom, 2 * max(min(axes.dataLim.ymax, HEADROOM * top), view.bound or 0))
-    title = f"{_channel_title(view)}{'' if math.isfinite(peak) else ' (not stable)'}"
+    title = f"{_channel_title(view)}{channel.caveat}"
     dress(axes, title, f"Frequency ({unit})", "Singular value")
     axes.legend(fontsize="small")
 
 
 def _draw_open_loop(axes: Axes, channel: Channel, span: np.ndarray) -> None:
-    frequencies = frequency_grid(channel, list(span[[0, -1]]))
-    label = "open loop" + ("" if is_stable(channel) else " (not stable)")
-    largest = singular_values(channel, frequencies)[:, 0]
-    axes.plot(frequencies, largest, color=GREY, linewidth=1, label=label, zorder=1)
+    frequencies, H = channel.response(span[[0, -1]].tolist())
+    style: dict[str, Any] = {"color": GREY, "linewidth": 1, "zorder": 1}
+    axes.plot(frequencies, singular_values(H)[:, 0], label=f"open loop{channel.caveat}", **style)
 
 
 def _mark_peak(axes: Axes, peak: float, frequency: float, span: np.ndarray, unit: str) -> None:

@@ -11,7 +11,7 @@ from pyhifoo.basics.arguments import positive_number
 from pyhifoo.basics.errors import InputError, brief
 from pyhifoo.basics.wording import time_symbol
 from pyhifoo.plots.canvas import COLOURS, dress, figure_of, owns_layout, panels, plain
-from pyhifoo.plots.responses import View, is_stable, step_response
+from pyhifoo.plots.responses import View
 
 MOST_INPUTS, MOST_OUTPUTS = 4, 6
 # Up to this many samples are drawn as a staircase; more would blur into a line anyway.
@@ -33,7 +33,7 @@ def draw_steps(
     parts = (_restrict(view, columns, rows) for view in views)
     shown = [part for part in parts if part.inputs and part.outputs]
     if duration is None:
-        duration = max((step_response(view.channel())[0][-1] for view in shown), default=1.0)
+        duration = max((view.channel().steps()[0][-1] for view in shown), default=1.0)
     duration = positive_number("duration", duration)
     size = max(7.5 / len(columns), 3.2), 1.5 + 2.2 / len(rows)
     axes = panels(ax, len(rows), len(columns), size)
@@ -62,10 +62,11 @@ def _draw_view(
 ) -> Any:
     """Draw one plant's responses, and return a line for the legend."""
     channel, (inputs, outputs) = view.channel(), view.names
-    times, responses = step_response(channel, duration)
-    label = f"{view.title}, {view.loop}" + ("" if is_stable(channel) else " (not stable)")
+    times, responses = channel.steps(duration)
+    label = f"{view.title}, {view.loop}{channel.caveat}"
+    label += ", approximated" * bool(channel.caveat and view.plant.parts)
     style = "steps-post" if channel.dt and len(times) <= STAIRS else "default"
-    for i, j in np.ndindex(channel.D.shape):
+    for i, j in np.ndindex(responses.shape[1:]):
         [line] = axes[rows.index(outputs[i]), columns.index(inputs[j])].plot(
             times, responses[:, i, j], color=colour, label=label, drawstyle=style, linewidth=1.1
         )

@@ -16,23 +16,21 @@ from pyhifoo.basics.arguments import positive_number
 from pyhifoo.basics.arrays import Array
 from pyhifoo.basics.wording import frequency_unit, time_symbol
 from pyhifoo.checking.design_record import Design
-from pyhifoo.measures.spectral import poles_of
-from pyhifoo.measures.sweep import FINE, FLAT, Sweep, largest_singular, response
-from pyhifoo.measures.transient import Transient
-from pyhifoo.parts.measured.loop import MeasuredLoop
+from pyhifoo.measures.sweep import FLAT, largest_singular
+from pyhifoo.measures.transient import StepResponse
 from pyhifoo.plots.canvas import COLOURS, GREY, RED, dress, figure_of, panels, plain
 from pyhifoo.plots.family import scenario_style
+from pyhifoo.plots.responses import Channel, settled_time
 from pyhifoo.problem.terms import H2Term, PeakTerm
 from pyhifoo.systems.closed_loop import Loop
 from pyhifoo.tuning import time_terms as timed
 from pyhifoo.tuning.channels import Channels
+from pyhifoo.tuning.demands import spec_demands
 from pyhifoo.tuning.diagram import StandardLoop
 from pyhifoo.tuning.frequency_terms import BandTerm, ScaledPeakTerm
-from pyhifoo.tuning.specs import Part
+from pyhifoo.tuning.specs import Limit
 
 SHADE: dict[str, Any] = {"color": RED, "alpha": 0.15, "linewidth": 0}
-# Curves run this far beyond the loop's poles, and no further than this many periods of a ripple.
-OVERHANG, RIPPLES = 10.0, 30
 MOST_SIGNALS = 4
 
 
@@ -41,16 +39,15 @@ class _Scene:
 
     def __init__(self, result: Design) -> None:
         self.problem, self.K = result.problem, result.matrices.matrix
-        plant = self.problem.plants[0]
+        plant, self.order = self.problem.plants[0], result.order
         self.period = float(plant.dt or 1)
         self.frequency = f"Frequency ({frequency_unit(plant.dt, plant.time_unit)})"
         self.time = "Samples" if plant.dt is True else f"Time ({time_symbol(plant.time_unit)})"
 
     def points(self) -> Iterator[tuple[Channels, dict[str, Any]]]:
         """Yield each operating point's loops, and the style of its curves."""
-        problem = self.problem
-        for index, pair in enumerate(zip(problem.plants, problem.diagrams, strict=True)):
-            yield Channels(*pair, problem.block_orders, ()), self.style(index)
+        for index in range(len(self.problem.plants)):
+            yield Channels.of(self.problem, index, self.order), self.style(index)
 
     def style(self, index: int) -> dict[str, Any]:
         if self.problem.box:
@@ -60,32 +57,17 @@ class _Scene:
 
     def response(self, loop: Loop, extra: tuple[float, ...] = ()) -> tuple[Array, Array]:
         """Return frequencies that show the dynamics, and the exact or measured response there."""
-        system, delayed = loop.close(self.K), loop.delayed(self.K)
-        rates = system.boundary.to_continuous(poles_of(system.A)) / self.period
-        sizes = np.append(np.abs(rates[rates != 0]), [f for f in extra if 0 < f < math.inf] or [])
-        sizes, top = sizes if sizes.size else np.ones(1), system.boundary.top / self.period
-        longest = max(delayed.times) if delayed else 1e-300
-        high = min(OVERHANG * sizes.max(), top, 2 * math.pi * RIPPLES / longest)
-        if isinstance(real := loop.real(self.K), MeasuredLoop):
-            grid = real.measured
-            return grid / self.period, real.response(grid)
-        grid = Sweep.of(rates, FLAT, top, FINE / (4 if delayed else 1)).grid
-        grid = grid[(min(sizes.min(), high / 10) / OVERHANG <= grid) & (grid <= high)]
-        points = system.boundary.points(grid * self.period)
-        if real and real.is_stable and not loop.weight:
-            return grid, real.series(points)
-        return grid, delayed.response(points) if delayed else response(system, points)
+        return Channel(loop, self.K, self.problem.dt).response(extra)
 
     def step(
         self, axes: Axes, loop: Loop, style: dict[str, Any], least: float = 0.0
-    ) -> Transient | None:
+    ) -> StepResponse | None:
         """Draw a step response until it has settled, and for at least so long."""
-        if (step := timed.LargestTerm(loop, self.period).transient(self.K)) is None:
+        if (step := loop.closed(self.K).step()) is None:
             axes.text(0.5, 0.5, "not stable", transform=axes.transAxes, ha="center", color=RED)
             return None
-        error = np.abs(step.y - step.final[0])
         times = step.times * self.period
-        end = max(1.4 * times[error >= 0.01 * error.max()][-1], least, times[1])
+        end = max(settled_time(times, step.y), least)
         axes.plot(np.append(times, max(end, times[-1])), np.append(step.y, step.final[0]), **style)
         axes.set_xlim(0, max(end, axes.get_xlim()[1] if len(axes.lines) > 1 else 0))
         return step
@@ -104,113 +86,109 @@ def _finish(axes: np.ndarray, result: Design) -> Figure:
 
 
 def _step_label(scene: _Scene, label: str) -> str:
-    return label + " (on the fit)" * scene.problem.has_data
+    return label + " (on the fit)" * any(part.is_noisy for part in scene.problem.parts)
 
 
 def draw_specs(result: Design, *, ax: Any = None) -> Figure:
     """Give each spec a panel, in which what it forbids is shaded."""
     scene, problem = _Scene(result), result.problem
-    demands: Any = problem.demands
+    demands = spec_demands(problem)
     columns = min(len(demands), 2)
     axes = panels(ax, math.ceil(len(demands) / columns), columns, (4.8, 3.3))
     values = result.goal_values + result.constraint_values
     for one, item, value in zip(axes.flat, demands, values, strict=False):
         bounded: set[Any] = set()
-        for plant, part in item.parts(problem, result.order):
-            first = (key := (part.what, part.asked)) not in bounded
+        for plant, limit in item.limits(problem, result.order):
+            first = (key := (limit.what, limit.asked)) not in bounded
             bounded.add(key)
-            labels = _drawer(part)(scene, one, part, item.spec, scene.style(plant), first)
+            labels = _drawer(limit)(scene, one, limit, item.spec, scene.style(plant), first)
         dress(one, textwrap.fill(f"{plain(item.spec.title)}: {value:.4g}", 46), *labels)
     for unused in axes.flat[len(demands) :]:
         unused.set_visible(False)
     return _finish(axes, result)
 
 
-def _drawer(part: Part) -> Any:
-    if isinstance(part.term, PeakTerm | BandTerm | ScaledPeakTerm):
+def _drawer(limit: Limit) -> Any:
+    if isinstance(limit.term, PeakTerm | BandTerm | ScaledPeakTerm):
         return _draw_peak
-    if isinstance(part.term, timed.PoleTerm):
+    if isinstance(limit.term, timed.PoleTerm):
         return _draw_poles
     return (
         _draw_spectrum
-        if isinstance(part.term, H2Term) and not part.term.loop.weight
+        if isinstance(limit.term, H2Term) and not limit.term.loop.weight
         else _draw_step
     )
 
 
 def _draw_peak(
-    scene: _Scene, axes: Axes, part: Part, _: Any, style: Any, bound: bool
+    scene: _Scene, axes: Axes, limit: Limit, _: Any, style: Any, bound: bool
 ) -> tuple[str, str]:
-    term, shape = part.term, getattr(part.term, "shape", FLAT)
+    term, shape = limit.term, getattr(limit.term, "shape", FLAT)
+    if isinstance(term, ScaledPeakTerm):
+        term = term.at_best_scaling(scene.K, True)[1]
     grid, H = scene.response(term.loop, shape.band)
-    if (
-        isinstance(term, ScaledPeakTerm)
-        and (logs := term.best_scaling(term.loop.close(scene.K))) is not None
-    ):
-        scaling = np.exp(np.append(0, logs))
-        H = H * scaling / scaling[:, None]
     gains = _decibels(largest_singular(H))
     axes.semilogx(grid, gains, **style)
-    limits = -_decibels(part.factor * shape(grid))
-    top = max(gains.max(), limits.min()) + 8
+    bounds = -_decibels(limit.factor * shape(grid))
+    top = max(gains.max(), bounds.min()) + 8
     if bound:
         within = (shape.band[0] <= grid) & (grid <= shape.band[1])
-        axes.fill_between(grid, limits, np.maximum(limits, top + 100), where=within, **SHADE)
+        axes.fill_between(grid, bounds, np.maximum(bounds, top + 100), where=within, **SHADE)
     axes.set(
-        xlim=(grid[0], grid[-1]), ylim=(max(min(gains.min(), limits.min()) - 3, top - 70), top)
+        xlim=(grid[0], grid[-1]), ylim=(max(min(gains.min(), bounds.min()) - 3, top - 70), top)
     )
     return scene.frequency, "Gain (dB)"
 
 
 def _draw_spectrum(
-    scene: _Scene, axes: Axes, part: Part, _: Any, style: Any, __: bool
+    scene: _Scene, axes: Axes, limit: Limit, _: Any, style: Any, __: bool
 ) -> tuple[str, str]:
-    grid, H = scene.response(part.term.loop)
+    grid, H = scene.response(limit.term.loop)
     power = np.linalg.norm(H, axis=(1, 2)) ** 2 * scene.period / math.pi
     axes.semilogx(grid, np.sqrt(np.cumsum(power * np.diff(grid, prepend=0))), **style)
-    top = 1.2 * max(axes.get_ylim()[1], 1 / part.factor)
-    axes.axhspan(1 / part.factor, top, **SHADE)
+    top = 1.2 * max(axes.get_ylim()[1], 1 / limit.factor)
+    axes.axhspan(1 / limit.factor, top, **SHADE)
     axes.set_ylim(0, top)
     return scene.frequency, "H2 norm up to here"
 
 
 def _draw_step(
-    scene: _Scene, axes: Axes, part: Part, spec: Any, style: Any, bound: bool
+    scene: _Scene, axes: Axes, limit: Limit, spec: Any, style: Any, bound: bool
 ) -> tuple[str, str]:
-    loop, deadline = part.term.loop, getattr(spec, "settling_time", None) or 0.0
+    loop, deadline = limit.term.loop, getattr(spec, "settling_time", None) or 0.0
     (p, m), step = np.subtract(loop.M0.shape, loop.n), None
     for i, j in np.ndindex(min(p, MOST_SIGNALS), min(m, MOST_SIGNALS)):
         step = scene.step(axes, loop.channel([j], [i]), style, 1.3 * deadline)
     if step and bound:
         final, far = step.final[0], 10 * np.abs(step.y).max()
         span, start, edges = axes.get_ylim(), 0.0, []
-        if isinstance(part.term, timed.OvershootTerm):
+        if isinstance(limit.term, timed.OvershootTerm):
             edges = [(final * (1 + spec.overshoot / 100), math.copysign(1, final))]
-        elif isinstance(part.term, timed.LargestTerm):
+        elif isinstance(limit.term, timed.LargestTerm):
             edges = [
                 (side * spec.peak, side)
                 for side in (-1, 1)
                 if (side * step.y).max() > spec.peak / 2
             ]
-        elif isinstance(part.term, timed.SettlingTerm):
+        elif isinstance(limit.term, timed.SettlingTerm):
             band = timed.SETTLED * (far / 10 if timed.ends_at_zero(step) else abs(final))
             start, edges = deadline, [(final + side * band, side) for side in (-1, 1)]
-        elif isinstance(part.term, timed.RiseTerm) and len(first := step.crossings(0.1 * final)):
+        elif isinstance(limit.term, timed.RiseTerm) and len(first := step.crossings(0.1 * final)):
             due = first[0] * scene.period + spec.rise_time
             axes.plot([due, due], [0, 0.9 * final], color=RED, alpha=0.4, linewidth=3)
         for edge, side in edges:
             axes.fill_between([start, 100 * axes.get_xlim()[1]], edge, edge + side * far, **SHADE)
             span = min(span[0], edge - far / 200), max(span[1], edge + far / 200)
         axes.set_ylim(span)
-    label = "Mismatch after a step" if isinstance(part.term, H2Term) else "Step response"
+    label = "Mismatch after a step" if isinstance(limit.term, H2Term) else "Step response"
     return scene.time, _step_label(scene, label)
 
 
 def _draw_poles(
-    scene: _Scene, axes: Axes, part: Part, spec: Any, style: Any, _: bool
+    scene: _Scene, axes: Axes, limit: Limit, spec: Any, style: Any, _: bool
 ) -> tuple[str, str]:
-    system = part.term.loop.close(scene.K)
-    rates = system.boundary.to_continuous(poles_of(system.A)) / scene.period
+    loop = limit.term.loop.closed(scene.K)
+    rates = loop.boundary.to_continuous(loop.poles()) / scene.period
     size = 1.3 * max(np.abs(rates).max(initial=0.0), spec.decay) or 1.0
     if not axes.lines:
         x, y = np.meshgrid(np.linspace(-size, size / 5, 400), np.linspace(-size, size, 400))
@@ -285,7 +263,7 @@ def draw_nyquist(result: Design, *, ax: Any = None) -> Figure:
 def draw_responses(result: Design, *, ax: Any = None, duration: float | None = None) -> Figure:
     """Draw the responses to a step in the setpoint and in the load."""
     scene, diagram = _Scene(result), result.problem.diagrams[0]
-    demands: Any = result.problem.demands
+    demands = spec_demands(result.problem)
     if isinstance(diagram, StandardLoop):
         inputs, outputs = diagram.find(["r", "d"]), diagram.find(["y", "u"])
     else:

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,10 +13,11 @@ from hanso import Piece
 from hanso.machinery.pieces import cut, is_block
 from pyhifoo.basics.arrays import Array
 from pyhifoo.measures.checked import Checked
-from pyhifoo.parts.sparse.loop import SparseLoop
+from pyhifoo.parts.base import ClosedLoop
 from pyhifoo.problem.goals import Constraint, Goal
+from pyhifoo.problem.projecting import loop_of
 from pyhifoo.problem.statement import Problem
-from pyhifoo.problem.terms import PeakTerm, RealLoop, StabilityTerm, Term
+from pyhifoo.problem.terms import GrowthTerm, PeakTerm, StabilityTerm, Term
 from pyhifoo.systems.closed_loop import Loop
 
 
@@ -91,6 +92,14 @@ class Criterion:
             for piece in extra[1:]
         ]
 
+    def true_cost(self, K: Array) -> float:
+        """Return the cost on the true loops, as quickly as that can be done with no peak missed."""
+        if any(term.loop.truth for _, term in self.terms):
+            return self.check(K, True).safe(
+                self.term.loop.boundary.limit * isinstance(self.term, GrowthTerm)
+            )
+        return found[0] if (found := self.evaluate(K, exact=True)) else math.inf
+
     def check(self, K: Array, thorough: bool) -> Checked:
         """Return the cost by safe methods, with its rounding noise."""
         bias, found = self.bias * (not thorough), []
@@ -104,47 +113,42 @@ class Criterion:
         return Checked(main.cost + self.robustness * cost, main.noise + self.robustness * noise)
 
 
+class OwnCriterion(ABC):
+    """A demand that is no single measure, such as a spec."""
+
+    @abstractmethod
+    def criterion(self, problem: Problem, order: int) -> Criterion:
+        """Return its value as a function of the controller."""
+
+    @property
+    @abstractmethod
+    def is_apart(self) -> bool:
+        """Whether its loops are not the plants' own, and so can be stable when those are not."""
+
+
+def _is_apart(item: Goal | Constraint) -> bool:
+    return isinstance(item, OwnCriterion) and item.is_apart
+
+
 class Criteria:
     """The criteria of a problem at one controller order. They hold state: one set for each task."""
 
     def __init__(self, problem: Problem, order: int) -> None:
-        self.problem, self.order, small = problem, order, problem.projected
-        self.loops = [Loop.around(plant, order) for plant in small.plants]
+        self.problem, self.order = problem, order
+        self.loops = [loop_of(problem, index, order) for index in range(len(problem.plants))]
         self.growths = [StabilityTerm(loop) for loop in self.loops]
-        self.goals = [self._criterion(goal) for goal in small.goals]
-        self.constraints = [self._criterion(item) for item in small.constraints]
+        criteria = list(map(self._criterion, problem.demands, problem.projected.demands))
+        self.goals, self.constraints = (
+            criteria[: len(problem.goals)],
+            criteria[len(problem.goals) :],
+        )
         for criterion, bias in zip(self.constraints, problem.biases, strict=False):
             criterion.bias = bias
-        if problem.projection:
-            self._tie_to_large_plants()
         if problem.diagrams and problem.demands:
             # A loop that no spec measures must be stable all the same.
-            demands: Any = problem.demands
-            measured = {index for item in demands if not item.is_apart for index in item.plants}
+            measured = {k for item in problem.demands if not _is_apart(item) for k in item.plants}
             unmeasured = [term for k, term in enumerate(self.growths) if k not in measured]
             (self.goals + self.constraints)[0].guards = unmeasured
-
-    def _tie_to_large_plants(self) -> None:
-        def tie(term: Term | None, index: Any, channel: Any = ((), ())) -> None:
-            if term and isinstance(index, int) and (plant := self.problem.plants[index]).is_large:
-                around, signals = Loop.of_controller(plant, self.order), (plant.ncon, plant.nmeas)
-                term.large = lambda K: SparseLoop.of(
-                    plant.sparse, around.close(K), signals, channel
-                )
-
-        for index, growth in enumerate(self.growths):
-            tie(growth, index)
-        demands: Any = self.problem.demands
-        for item, criterion in zip(demands, self.goals + self.constraints, strict=True):
-            if item.spec:
-                parts = item.parts(self.problem.projected, self.order) * (not item.is_apart)
-                for (index, _), (_, term) in zip(parts, criterion.terms, strict=False):
-                    tie(term, index)
-            elif item.kind.is_norm:
-                tie(criterion.term, item.plant, (item.inputs, item.outputs))
-                tie(criterion.margin, item.plant, "states")
-            else:
-                tie(criterion.term, item.plant, "states" if item.kind.is_peak else ((), ()))
 
     def loop_of(self, item: Goal | Constraint) -> Loop:
         """Return the loop that a goal or a constraint speaks of."""
@@ -152,15 +156,16 @@ class Criteria:
             return self.loops[item.plant]
         return Loop.of_controller(self.problem.plants[0], self.order)
 
-    def _criterion(self, item: Any) -> Criterion:
-        if item.spec:
-            return item.criterion(self.problem.projected, self.order)
-        loop, chosen = self.loop_of(item), (item.inputs, item.outputs)
+    def _criterion(self, item: Goal | Constraint, projected: Goal | Constraint) -> Criterion:
+        if isinstance(item, OwnCriterion):
+            return item.criterion(self.problem, self.order)
+        loop, chosen = self.loop_of(item), (projected.inputs, projected.outputs)
         if item.filter:
-            plant = self.problem.plants[item.plant]
+            plant = self.problem.plants[item.plants[0]]
             channel = Loop.weighted(plant, self.order, item.filter, *chosen)
         else:
-            channel = loop.channel(*chosen)
+            view = loop.view.channel(item.inputs, item.outputs)  # type: ignore[arg-type]
+            channel = replace(loop.channel(*chosen), view=view)  # type: ignore[arg-type]
         margin = PeakTerm(loop.resolvent()) if item.robustness and loop.n else None
         return Criterion([(1.0, item.kind.term(item, channel))], item.robustness, margin)
 
@@ -168,16 +173,18 @@ class Criteria:
         """Return the terms of all goals and constraints, but for those of robustness."""
         return [term for item in self.goals + self.constraints for _, term in item.terms]
 
-    def real_loops(self, K: Array) -> list[RealLoop]:
-        """Return each loop round a large or measured plant that a check looks at."""
-        terms = [*self.growths, *self.terms(), *self.peak_terms()]
-        return list(dict.fromkeys(filter(None, (term.real(K) for term in terms))))
+    def closed_loops(self, K: Array) -> list[ClosedLoop]:
+        """Return each loop round a part that a check looks at."""
+        loops = (term.loop for term in (*self.growths, *self.terms(), *self.peak_terms()))
+        return list(dict.fromkeys(loop.closed(K) for loop in loops if loop.truth))
 
     def loops_of_specs(self) -> list[Loop]:
         """Return the loops that must be stable for the specs to have values."""
-        pairs: Any = zip(self.problem.demands, self.goals + self.constraints, strict=True)
+        pairs = zip(self.problem.demands, self.goals + self.constraints, strict=True)
         specs = [(item, criterion) for item, criterion in pairs if item.spec]
-        apart = [term for item, criterion in specs if item.is_apart for _, term in criterion.terms]
+        apart = [
+            term for item, criterion in specs if _is_apart(item) for _, term in criterion.terms
+        ]
         loops = [t.loop for t in apart if t.loop.n and t.needs_stability]
         return [*self.loops, *loops] if specs else []
 

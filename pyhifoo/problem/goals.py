@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass, field
-from typing import Any
+from dataclasses import KW_ONLY, dataclass, field, replace
+from typing import Protocol, Self
 
 from pyhifoo.basics.arguments import finite_number, positive_number
 from pyhifoo.basics.errors import InputError, brief
@@ -16,13 +16,34 @@ CONTROLLER = "controller"
 Channels = Sequence[int | str] | int | str | None
 
 
+class Statement(Protocol):
+    """What this layer knows of a spec."""
+
+    @property
+    def title(self) -> str:
+        """Its name."""
+
+    def describe(self) -> dict[str, object]:
+        """Return it as plain data."""
+
+
 class _Demand:
     """What goals and constraints share."""
 
     measure: str
     filter: Weight | None = None
     # A demand that stands for a spec has one, and makes its own `criterion`.
-    spec: Any = None
+    spec: Statement | None = None
+
+    @property
+    def plants(self) -> tuple[int, ...]:
+        """The positions of the plants that it is on, once it is tied to them."""
+        plant = vars(self)["plant"]
+        return (plant,) if isinstance(plant, int) else ()
+
+    def moved(self, *plants: int) -> Self:
+        """Return the same demand on other plants. That of a measure is on one."""
+        return replace(self, plant=plants[0])  # type: ignore[type-var]
 
     @property
     def kind(self) -> Measure:

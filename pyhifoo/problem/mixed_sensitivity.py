@@ -3,24 +3,25 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag, solve_sylvester
 
-from pyhifoo.basics.arrays import Array
+from pyhifoo.basics.arrays import MAX_DIMENSION, Array
 from pyhifoo.basics.errors import InputError, located
 from pyhifoo.basics.state_space import is_system
 from pyhifoo.measures.boundary import boundary_of
 from pyhifoo.measures.weighting import Weight
+from pyhifoo.parts import algebra
 from pyhifoo.problem.goals import Goal, WeightedGoal
 from pyhifoo.problem.scaling import Scaling
 from pyhifoo.problem.statement import make_problem
 from pyhifoo.structures import Pattern, StrictlyProper, TransferFunction, as_structure
 from pyhifoo.structures.base import Structure
 from pyhifoo.systems.closed_loop import Loop
-from pyhifoo.systems.plant import Plant, changed
+from pyhifoo.systems.plant import Plant, changed, split_system, whole_system
 from pyhifoo.systems.weights import absorb, read_weight, separate_poles, side_by_side
 
 # Beyond this share of its size outside the boundary, a weight's pole is no rounded integrator.
@@ -33,30 +34,36 @@ _REMEDIES = {
 
 
 class MixedSensitivity:
-    """The `plants` and the `goal` for ``[w1 S; w2 K S; w3 T]``.
+    """The `goal` for ``[w1 S; w2 K S; w3 T]``, on what `weighted` makes of plants like these.
 
     The plants hold the weights if they can. Otherwise the goal does.
     """
 
-    def __init__(self, plants: list[Plant], given: dict[str, Any]) -> None:
+    def __init__(self, plants: Sequence[Plant], given: dict[str, Any]) -> None:
         G = plants[0]
-        if any(plant.exact for plant in plants):
-            raise InputError("mixsyn takes no dead time; give tune the same weights as limits")
         given = {name: w for name, w in given.items() if not _is_absent(w)}
         if not given:
             raise InputError("w1, w2 and w3 are all None; expected at least one weight")
         self.weights = {name: _fitted(name, w, G) for name, w in given.items()}
         self.loops = [_sensitivities(plant, list(given)) for plant in plants]
-        whole = side_by_side(list(self.weights.values()))
-        self.full_order = G.nstates + len(whole.A)
-        absorbed = [absorb(loop, whole) for loop in self.loops]
-        self.plants, self.goal = self.loops, Goal("hinf")
-        if any(rest for _, rest in absorbed):
-            self.goal = WeightedGoal("hinf", filter=whole)
-        else:
-            z = [f"z{k[1]}[{i}]" for k, w in self.weights.items() for i in range(len(w.C))]
-            names = {"performances": z, "disturbances": self.loops[0].disturbances}
-            self.plants = [changed(plant, **names) for plant, _ in absorbed]
+        self.whole = side_by_side(list(self.weights.values()))
+        self.full_order = G.nstates + len(self.whole.A)
+        self.goal = Goal("hinf")
+        if any(absorb(loop, self.whole)[1] for loop in self.loops):
+            self.goal = WeightedGoal("hinf", filter=self.whole)
+
+    def weighted(self, plant: Plant) -> Plant:
+        """Return the plant from r and u to the outputs that the goal measures, and to the error."""
+        loop = _sensitivities(plant, list(self.weights))
+        if self.goal.filter:
+            return loop
+        absorbed, rest = absorb(loop, self.whole)
+        if rest:
+            raise InputError(
+                "an improper weight is cancelled at the centre of the box, but not here"
+            )
+        z = [f"z{k[1]}[{i}]" for k, w in self.weights.items() for i in range(len(w.C))]
+        return changed(absorbed, performances=z, disturbances=loop.disturbances)
 
     def fitting_structure(self, given: Any, order: int) -> Any:
         """Return the given structure, or else the freest, that leaves the weighted loop finite."""
@@ -165,20 +172,23 @@ def _fitted(name: str, given: Any, G: Plant) -> Weight:
 
 def _sensitivities(G: Plant, names: list[str]) -> Plant:
     """Wire e = r - G u to the controller, and give e, u and G u as the weights' inputs."""
-    identity, zero = np.eye(G.nmeas), np.zeros((G.ncon, G.nstates + G.nmeas))
-    signals = {
-        "w1": np.hstack([-G.C, identity, -G.D]),
-        "w2": np.hstack([zero, np.eye(G.ncon)]),
-        "w3": np.hstack([G.C, 0 * identity, G.D]),
-    }
-    outputs = np.vstack([signals[name] for name in names])
-    C1, D11, D12 = np.hsplit(outputs, [G.nstates, G.nstates + G.nmeas])
-    channel = {"B1": np.zeros(G.C.T.shape), "C1": C1, "D11": D11, "D12": D12, "D21": identity}
-    errors, references = _derived_names(G, "error", "e"), _derived_names(G, "reference", "r")
-    z = {"w1": errors, "w2": G.controls, "w3": G.measurements}
-    labels = {"measurements": errors, "disturbances": references}
-    labels |= {"performances": [f"{signal} ({k})" for k in names for signal in z[k]]}
-    return changed(G, C=-G.C, D=-G.D, **channel, **labels)
+    (p, m), errors = G.D.shape, _derived_names(G, "error", "e")
+    if G.nstates > MAX_DIMENSION:
+        system = G.as_part()
+    else:
+        nz, nw = len(G.performances), len(G.disturbances)
+        system = algebra.select(whole_system(G), range(nz, nz + p), range(nw, nw + m))
+    # The plant gets r and u as companions, so its outputs are G u, r and u.
+    y, r, u = np.vsplit(np.eye(2 * p + m), [p, 2 * p])
+    signals = {"w1": (r - y, errors), "w2": (u, G.controls), "w3": (y, G.measurements)}
+    wired = algebra.wire(
+        algebra.append(system, algebra.gain(np.eye(p + m))),
+        np.vstack([np.eye(m, p + m, p), np.eye(p + m)]),
+        np.vstack([*(signals[name][0] for name in names), r - y]),
+    )
+    inputs = [*_derived_names(G, "reference", "r"), *G.controls]
+    outputs = [*(f"{signal} ({k})" for k in names for signal in signals[k][1]), *errors]
+    return split_system(wired._replace(inputs=inputs, outputs=outputs, name=G.name), p, m)
 
 
 def _derived_names(G: Plant, word: str, letter: str) -> list[str]:

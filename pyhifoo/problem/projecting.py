@@ -1,4 +1,4 @@
-"""Put projections in the place of a problem's large plants."""
+"""Put projections in the place of a problem's large plants, and keep the way back to those."""
 
 from __future__ import annotations
 
@@ -11,9 +11,13 @@ from scipy.sparse import block_diag, csr_array, eye_array
 
 from pyhifoo.basics.arrays import Array
 from pyhifoo.measures.spectral import poles_of
-from pyhifoo.parts.base import System
-from pyhifoo.parts.sparse.projection import MOST_STATES, first_basis, project
+from pyhifoo.measures.weighting import Weight
+from pyhifoo.parts.base import Part, System
+from pyhifoo.parts.sparse.loop import SparseLoop
+from pyhifoo.parts.sparse.part import SparsePart
+from pyhifoo.parts.sparse.projection import MOST_STATES, project
 from pyhifoo.problem.statement import Problem, Projection
+from pyhifoo.systems.closed_loop import Loop, View
 from pyhifoo.systems.plant import Plant, refuse_huge, split_system
 
 # A direction of w or z that is this much weaker than the strongest is left out.
@@ -30,25 +34,40 @@ def is_resonant(plant: Plant) -> bool:
     return int((np.abs(rates.real) < LIGHT_DAMPING * np.abs(rates)).sum()) > MOST_STATES
 
 
-def with_projection(problem: Problem, bases: dict[Any, Array] | None = None) -> Problem:
-    """Project each large plant on its basis, or else on a first one, unless a demand forbids it."""
+def with_projection(problem: Problem, parts: Sequence[Part | None] = ()) -> Problem:
+    """Project each large plant, as the part in its place is or anew. A demand may forbid it."""
     if not any(plant.is_large for plant in problem.plants) or problem.diagrams:
         return problem
     if dense := next((item for item in problem.demands if item.epsilon or item.filter), None):
         for plant in problem.plants:
             refuse_huge(plant, f"the {problem.describe(dense)}")
         return problem
-    bases, plants = dict(bases or {}), list(problem.plants)
+    plants, large = list(problem.plants), [*parts, *[None] * (len(problem.plants) - len(parts))]
     channels = [(None, None) if d.spec else (d.inputs, d.outputs) for d in problem.demands]
-    for index, plant in enumerate(problem.plants):
+    for index, (plant, part) in enumerate(zip(problem.plants, large, strict=True)):
         if plant.is_large:
-            if plant.sparse not in bases:
-                bases[plant.sparse] = first_basis(plant.sparse, plant.ncon, plant.nmeas)
+            if not isinstance(part, SparsePart) or part.basis is None:
+                large[index] = part = SparsePart.on(plant.sparse, plant.nmeas, plant.ncon)
             own = [k for k, item in enumerate(problem.demands) if item.plant == index]
-            plants[index], narrowed = _small(plant, bases[plant.sparse], [channels[k] for k in own])
+            assert part.basis is not None
+            plants[index], narrowed = _small(plant, part.basis, [channels[k] for k in own])
             for k, channel in zip(own, narrowed, strict=True):
                 channels[k] = channel
-    return replace(problem, projection=Projection(tuple(plants), tuple(channels), bases))
+    return replace(problem, projection=Projection(tuple(plants), tuple(channels), tuple(large)))
+
+
+def loop_of(problem: Problem, index: int, order: int) -> Loop:
+    """Return the loop round one of a problem's plants. That of a projection knows the large one."""
+    plant, loop = problem.plants[index], Loop.around(problem.projected.plants[index], order)
+    if not (problem.projection and plant.is_large):
+        return loop
+    around, signals = Loop.of_controller(plant, order), (plant.ncon, plant.nmeas)
+
+    def truth(K: Array, view: View, _: Weight | None) -> SparseLoop:
+        channel = "states" if view.states else (view.inputs, view.outputs)
+        return SparseLoop.of(plant.sparse, around.close(K), signals, channel)
+
+    return replace(loop, truth=truth)
 
 
 def _small(plant: Plant, basis: Array, channels: Sequence[Any]) -> tuple[Plant, list[Any]]:

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, TypeVar
 from pyhifoo.basics.arguments import positive_number
 from pyhifoo.basics.errors import InputError, brief
 from pyhifoo.measures.boundary import Boundary, boundary_of
+from pyhifoo.parts.base import Part
 from pyhifoo.problem.goals import CONTROLLER, Constraint, Goal
 from pyhifoo.problem.objectives import FEASIBILITY, MIXED, Measure
 from pyhifoo.structures.maps import Frame
@@ -25,12 +26,12 @@ DEFAULT_EPSILON = 0.01
 class Projection(NamedTuple):
     """Small `plants` in the place of large ones, and each demand's inputs and outputs on them.
 
-    `bases` has the states of each large system's projection, and is needed only by a search.
+    `parts` are the large plants, each with the basis of its projection.
     """
 
     plants: tuple[Plant, ...]
     channels: tuple[tuple[Any, Any], ...]
-    bases: dict[Any, Any]
+    parts: tuple[Part | None, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +39,7 @@ class Problem:
     """What was asked. In each goal, `plant` is a position or "controller", channels positions.
 
     A tuning problem has the `diagrams` from which its plants were made. `biases` are added to the
-    constraints' costs on any stand-ins, so that they hold on the real loops. With a `box`, the
+    constraints' costs on any models, so that they hold on the true loops. With a `box`, the
     plants are its scenarios.
     """
 
@@ -55,7 +56,7 @@ class Problem:
     box: Box | None = None
 
     @cached_property
-    def kept(self) -> dict[Any, Any]:
+    def cache(self) -> dict[Any, Any]:
         """What specs have worked out for this problem, and need again."""
         return {}
 
@@ -82,41 +83,37 @@ class Problem:
         if count == len(self.plants):
             return problem
 
-        def within(items: Any) -> Any:
+        def within(items: tuple[Item, ...]) -> tuple[Item, ...]:
+            kept = [(item, [k for k in item.plants if k < count]) for item in items]
             return tuple(
-                replace(item, plants=item.plants[:count]) if item.spec else item
-                for item in items
-                if not isinstance(item.plant, int) or item.plant < count
+                item.moved(*ks) if ks else item for item, ks in kept if ks or not item.plants
             )
 
         kept: Any = {"plants": problem.plants[:count], "diagrams": problem.diagrams[:count]}
         demands: Any = {"goals": within(problem.goals), "constraints": within(problem.constraints)}
         return replace(problem, **kept, **demands, box=None)
 
-    @property
-    def parts(self) -> list[Any]:
-        """The measured responses, and the large systems within loops."""
-        return list(dict.fromkeys(part for p in self.plants if p.exact for part in p.exact.parts))
+    def alone(self, index: int) -> Problem:
+        """Return the problem of one plant, with the demands that are on it."""
+
+        def own(items: tuple[Item, ...]) -> tuple[Item, ...]:
+            return tuple(item.moved(0) for item in items if index in item.plants)
+
+        alone = replace(self, plants=self.plants[index:][:1], diagrams=self.diagrams[index:][:1])
+        alone = replace(alone, goals=own(self.goals), constraints=own(self.constraints))
+        return replace(alone, biases=(), projection=None, box=None)
 
     @property
-    def has_data(self) -> bool:
-        """Whether any plant is known by its measured response."""
-        return any(plant.is_measured for plant in self.plants)
+    def parts(self) -> list[Part]:
+        """All that a search sees only through a model."""
+        large = self.projection.parts if self.projection else ()
+        own = (part for plant in self.plants for part in plant.parts)
+        return list(dict.fromkeys(filter(None, (*own, *large))))
 
     @property
     def worst_case(self) -> dict[str, float] | None:
         """The uncertain parameters, if there are any, at the worst point found."""
-        return self.box and self.box.named(self.box.points[self.box.worst])
-
-    @property
-    def has_stand_in(self) -> bool:
-        """Whether a search sees other plants than a check."""
-        return bool(self.projection) or any(plant.exact for plant in self.plants)
-
-    @property
-    def pade_order(self) -> int:
-        """The order of the stand-ins for delays, or 0 if there is no delay."""
-        return max(plant.pade_order for plant in self.plants)
+        return self.box and self.box.worst_case
 
     @property
     def dt(self) -> float:
@@ -215,9 +212,9 @@ def make_problem(
     penalty: float = 0.0,
 ) -> Problem:
     """Check what the user gave, and tie each goal and constraint to one plant."""
-    _check_plants(plants)
+    check_plants(plants)
     if objective is None:
-        robust = "abscissa" if any(plant.exact for plant in plants) else "distance"
+        robust = "abscissa" if any(plant.parts for plant in plants) else "distance"
         objective = "hinf" if all(plant.has_performance for plant in plants) else robust
     goals = [Goal(item) if isinstance(item, str) else item for item in listed(objective)]
     limits = listed(constraints)
@@ -249,7 +246,7 @@ def checked_problem(
     penalty: float = 0.0,
 ) -> Problem:
     """Return the problem of goals and constraints that are tied to their plants."""
-    _check_plants(plants)
+    check_plants(plants)
     return Problem(
         tuple(plants),
         tuple(goals),
@@ -271,7 +268,8 @@ def _check_types(name: str, items: list[Any], kind: type, expected: str) -> None
             raise InputError(f"{name} holds {brief(item)}; expected {expected}")
 
 
-def _check_plants(plants: Sequence[Plant]) -> None:
+def check_plants(plants: Sequence[Plant]) -> None:
+    """Refuse plants that no one controller fits."""
     if not plants:
         raise InputError("there is no plant")
     first = plants[0]
@@ -302,7 +300,7 @@ def _tie(item: Item, plants: Sequence[Plant], epsilon: float | None) -> list[Ite
     names = [plant.name for plant in plants]
     indices = range(len(plants)) if item.plant is None else [position("plant", item.plant, names)]
     for index in indices:
-        if plants[index].exact and (item.kind.needs_coordinates or item.robustness):
+        if plants[index].parts and (item.kind.needs_coordinates or item.robustness):
             name = "robustness" if item.robustness else item.measure
             what = "a delay" if plants[index].delays else "data, or a plant within a loop"
             raise InputError(

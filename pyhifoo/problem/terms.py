@@ -12,7 +12,6 @@ import numpy as np
 
 from hanso import Piece
 from pyhifoo.basics.arrays import Array
-from pyhifoo.measures import checked
 from pyhifoo.measures.checked import Checked
 from pyhifoo.measures.h2 import h2_with_gradient
 from pyhifoo.measures.peak import find_peak
@@ -21,25 +20,18 @@ from pyhifoo.measures.realization import Measured, Realization
 from pyhifoo.measures.response import Response
 from pyhifoo.measures.spectral import is_stable, leading_growths, poles_of, spectral_growth
 from pyhifoo.measures.summits import Summit
-from pyhifoo.measures.sweep import Peak
 from pyhifoo.measures.tracker import MISSED, STABILITY_MARGIN, PeakTracker
-from pyhifoo.parts.delay.loop import Delayed
-from pyhifoo.parts.measured.loop import MeasuredLoop
-from pyhifoo.parts.sparse.loop import SparseLoop
+from pyhifoo.parts.base import ClosedLoop
 from pyhifoo.systems.closed_loop import IllPosedLoop, Loop
 
 # No more pieces than one a variable, and one more, are active at an optimum, short of a symmetry.
 SPARE_PIECES = 3
 # A peak is still the same one if the logarithm of its frequency has changed by less than this.
 PEAK_DRIFT = 2.0
-# The relative error that a sweep of exact delays leaves in a peak.
-SWEEP_ACCURACY = 1e-11
-# A stand-in's peaks and poles hold a search back if they are within this share of the worst.
+# A model's peaks and poles hold a search back if they are within this share of the worst.
 HOLDING = 2e-3
 STEADY_ERROR = "a step leaves a steady error. Add an integrator to the controller"
 BREAKDOWNS = (np.linalg.LinAlgError, IllPosedLoop)
-
-RealLoop = SparseLoop | MeasuredLoop
 
 
 class Term(ABC):
@@ -48,15 +40,8 @@ class Term(ABC):
     # For a spec: an evaluation's time against that of hinf, and whether every pole must be stable.
     effort, needs_stability = 1.0, True
 
-    # On a projection: closes the same channel of the large plant, for a controller.
-    large: Callable[[Array], SparseLoop] | None = None
-
     def __init__(self, loop: Loop) -> None:
         self.loop = loop
-
-    def real(self, K: Array) -> RealLoop | None:
-        """Return the loop round a large or a measured plant, if this one only stands in for it."""
-        return self.large(K) if self.large else self.loop.real(K)
 
     def evaluate(
         self, K: Array, cutoff: float = math.inf, exact: bool = False
@@ -91,51 +76,39 @@ class Term(ABC):
         return self.loop.weight.apply(system) if self.loop.weight else (system, None)
 
     def check(self, K: Array, thorough: bool) -> Checked:
-        """Return the cost by safe methods, with its noise. `thorough` takes the real plant."""
+        """Return the cost by safe methods, with its noise. `thorough` takes the true plant."""
         try:
-            real = self.real(K) if thorough else None
-            return self._check_real(real, K) if real else self._check_model(K, thorough)
+            # A model settles as the truth does, and it shows what is cancelled by its structure.
+            if thorough and self.loop.truth and self.loop.weight and self.obstacle(K):
+                return Checked(math.inf)
+            return self._check(self.loop.closed(K, thorough), K)
         except BREAKDOWNS:
             return Checked(math.inf)
 
-    def _check_model(self, K: Array, thorough: bool) -> Checked:
-        delayed = self.loop.delayed(K) if thorough else None
-        return self._check_delayed(delayed) if delayed else self._check(K, thorough)
-
-    def _check_real(self, real: RealLoop, K: Array) -> Checked:
-        """Of most costs, data decide only whether they are finite. The rest is the fit's."""
-        if not real.is_stable or (self.loop.weight and self.obstacle(K)):
-            return Checked(math.inf)
-        if isinstance(real, MeasuredLoop):
-            return self._check_model(K, True)
-        cost, noise, frequency = self._check_sparse(real, K)
-        factor = float(self.loop.weight.C[0, 0]) if self.loop.weight else 1.0
-        return Checked(factor * cost, factor * noise, frequency)
-
-    def _check_sparse(self, loop: SparseLoop, K: Array) -> Checked:
-        """The loop has been divided by s if there is a weight."""
-        raise NotImplementedError("this measure is not checked on a large plant")
-
-    def phantom(self, K: Array) -> float:
-        """Return the share by which a projection's active peaks or poles are not the plant's.
+    def overstated(self, K: Array) -> float:
+        """Return the share by which a model's active peaks or poles are not the plant's.
 
         One that is too high only ties with the worst, so the cost does not give it away.
         """
         with suppress(*BREAKDOWNS):
-            if isinstance(real := self.real(K), SparseLoop) and real.is_stable:
-                return max(self._phantoms(real, K), default=0.0)
+            if self.loop.truth and (loop := self.loop.closed(K)).is_costly:
+                return max(self._overstated(loop, K), default=0.0)
         return 0.0
 
-    def _phantoms(self, real: SparseLoop, K: Array) -> Iterable[float]:
+    def _overstated(self, loop: ClosedLoop, K: Array) -> Iterable[float]:
         return ()
 
-    def _phantom_peaks(self, real: SparseLoop, K: Array, period: float = 1.0) -> Iterator[float]:
+    def _hints(self, loop: ClosedLoop, K: Array) -> list[float]:
+        """Return where the model has its peak, if the loop can use that."""
+        return [f for f in [self.check(K, False).frequency] if f >= 0] if loop.is_costly else []
+
+    def _overstated_peaks(self, loop: ClosedLoop, K: Array, period: float = 1.0) -> Iterator[float]:
         peaks = [(np.max(piece.value), piece.position) for piece in self.pieces(K) or ()]
         response = Response(self.loop.close(K))
         for height, position in peaks:
             frequency = period * math.exp(PEAK_DRIFT * position.real)
-            if height >= (1 - HOLDING) * max(peaks)[0] and frequency < real.poles.rates[-1]:
-                yield real.overstated_gain(frequency, response.at(frequency).measured().value)
+            if height >= (1 - HOLDING) * max(peaks)[0]:
+                yield loop.overstated_gain(frequency, response.at(frequency).measured().value)
 
     @abstractmethod
     def _quick(self, system: Realization, cutoff: float) -> Measured | None: ...
@@ -144,14 +117,12 @@ class Term(ABC):
         return self._quick(system, math.inf)
 
     @abstractmethod
-    def _check(self, K: Array, thorough: bool) -> Checked: ...
-
-    def _check_delayed(self, loop: Delayed) -> Checked:
-        raise NotImplementedError("this measure has no meaning with a delay")
+    def _check(self, loop: ClosedLoop, K: Array) -> Checked:
+        """Ask the loop that K has closed."""
 
     def obstacle(self, K: Array) -> str | None:
         """Say what makes the cost infinite at a controller, even if that were stabilising."""
-        loop = self.loop.rounded(K)
+        loop = self.loop.at(K).rounded(K)
         lasting = loop.weight and loop.weight.uncancelled(loop.system, loop.sizes)
         return STEADY_ERROR if lasting else None
 
@@ -204,43 +175,22 @@ class GrowthTerm(Term):
             for rate, (_, growth) in zip(rates.tolist(), found, strict=True)
         ]
 
-    def _check(self, K: Array, thorough: bool) -> Checked:
-        return checked.check_growth(self.loop.rounded(K), thorough)
-
-    def _check_delayed(self, loop: Delayed) -> Checked:
-        return loop.abscissa(1e-11)[0]
-
-    def _check_real(self, real: RealLoop, K: Array) -> Checked:
-        stable, limit = real.is_stable, self.loop.boundary.limit
-        found = (
-            self._check_sparse(real, K)
-            if isinstance(real, SparseLoop)
-            else self._check_model(K, True)
-        )
-        return found if stable else found._replace(cost=max(found.cost, limit))
-
-    def _check_sparse(self, loop: SparseLoop, K: Array) -> Checked:
+    def _check(self, loop: ClosedLoop, K: Array) -> Checked:
         return loop.growth()
 
-    def _phantoms(self, real: SparseLoop, K: Array) -> Iterator[float]:
+    def _overstated(self, loop: ClosedLoop, K: Array) -> Iterator[float]:
         found = leading_growths(self.loop.close(K), K.size + SPARE_PIECES)
         size = abs(found[0][1].value - self.loop.boundary.limit)
         for pole, growth in found:
             if size and growth.value >= found[0][1].value - HOLDING * size:
-                yield real.overstated_growth(pole, size)
+                yield loop.overstated_growth(pole, size)
 
 
 class StabilityTerm(GrowthTerm):
     """The spectral abscissa or radius, where only its side of the boundary matters."""
 
-    def _check(self, K: Array, thorough: bool) -> Checked:
-        return checked.check_stability(self.loop.rounded(K), thorough)
-
-    def _check_delayed(self, loop: Delayed) -> Checked:
-        return loop.stability[0]
-
-    def _check_sparse(self, loop: SparseLoop, K: Array) -> Checked:
-        return loop.side()
+    def _check(self, loop: ClosedLoop, K: Array) -> Checked:
+        return loop.stability()
 
 
 class PseudospectralTerm(Term):
@@ -255,8 +205,8 @@ class PseudospectralTerm(Term):
         measured = pseudospectral_growth(system, self.epsilon, cutoff)
         return measured and measured.rescaled(rows, columns)
 
-    def _check(self, K: Array, thorough: bool) -> Checked:
-        return checked.check_pseudospectral(self.loop.rounded(K), self.epsilon, thorough)
+    def _check(self, loop: ClosedLoop, K: Array) -> Checked:
+        return loop.resolvent_growth(self.epsilon)
 
 
 class PeakTerm(Term):
@@ -291,27 +241,12 @@ class PeakTerm(Term):
             self.tracker.learn(self._checked.frequency)
         return missed
 
-    def _check(self, K: Array, thorough: bool) -> Checked:
-        self._checked = checked.check_peak(self.loop.rounded(K), thorough, self.tracker.frequencies)
+    def _check(self, loop: ClosedLoop, K: Array) -> Checked:
+        self._checked = loop.peak(hints=self._hints(loop, K) or self.tracker.frequencies)
         return self._checked
 
-    def _check_delayed(self, loop: Delayed) -> Checked:
-        return highest(loop.peaks())
-
-    def _check_real(self, real: RealLoop, K: Array) -> Checked:
-        hint = self._check(K, False).frequency
-        return highest(real.peaks(hints=[hint] * (hint >= 0)) if real.is_stable else [])
-
-    def _phantoms(self, real: SparseLoop, K: Array) -> Iterator[float]:
-        return self._phantom_peaks(real, K)
-
-
-def highest(peaks: list[Peak]) -> Checked:
-    """Return the first of the peaks that a sweep found, which is infinite if there is none."""
-    if not peaks:
-        return Checked(math.inf)
-    value, frequency, doubt, end = peaks[0]
-    return Checked(value, doubt + SWEEP_ACCURACY * value, frequency if end is None else end)
+    def _overstated(self, loop: ClosedLoop, K: Array) -> Iterator[float]:
+        return self._overstated_peaks(loop, K)
 
 
 class H2Term(Term):
@@ -320,14 +255,6 @@ class H2Term(Term):
     def _quick(self, system: Realization, cutoff: float) -> Measured | None:
         return h2_with_gradient(system, cutoff, STABILITY_MARGIN)
 
-    def _check(self, K: Array, thorough: bool) -> Checked:
-        if not self.loop.boundary.discrete and self.loop.matrices(K)[3].any():
-            return Checked(math.inf)
-        return checked.check_h2(self.loop.rounded(K), thorough)
-
-    def _check_delayed(self, loop: Delayed) -> Checked:
-        return loop.h2(self.loop.weight)
-
-    def _check_sparse(self, loop: SparseLoop, K: Array) -> Checked:
-        direct = not self.loop.boundary.discrete and self.loop.matrices(K)[3].any()
+    def _check(self, loop: ClosedLoop, K: Array) -> Checked:
+        direct = not self.loop.boundary.discrete and self.loop.at(K).matrices(K)[3].any()
         return Checked(math.inf) if direct else loop.h2()

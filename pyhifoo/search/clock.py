@@ -10,13 +10,12 @@ from typing import Any
 import numpy as np
 
 from pyhifoo.basics.errors import InputError
-from pyhifoo.parts.sparse.projection import SparsePart
+from pyhifoo.parts.sparse.part import CHECK_SECONDS
+from pyhifoo.problem.goal_costs import OwnCriterion
 from pyhifoo.problem.statement import Problem
 
 # Scaling, the first start, the final check and the warnings take about this many evaluations.
 SETTING_UP, CHECKING = 15, 50
-# A check on a large plant takes about this long for each state.
-SPARSE_SECONDS = 3e-4
 # A limit is refused if it would be overrun by more than this many seconds.
 GRACE = 0.5
 # The model of an evaluation's time holds where the eigenvalues of this size take this long.
@@ -26,9 +25,8 @@ PROBE_STATES, PROBE_SECONDS = 100, 3.4e-3
 def evaluation_seconds(problem: Problem, order: int) -> float:
     """Model the time that one evaluation takes. Budgets rest on this, not on a clock."""
     loads: list[tuple[Any, ...]] = []
-    demands: Any = problem.demands
-    for item in demands:
-        if item.spec:
+    for item in problem.demands:
+        if isinstance(item, OwnCriterion):
             terms = (term for _, term in item.criterion(problem, order).terms)
             loads += [(term.loop.n, term.effort, term.effort) for term in terms]
         else:
@@ -79,9 +77,10 @@ class Clock:
 
 def refuse_hurry(limit: float | None, problem: Problem, setting_up: float = 0.0) -> float:
     """Return the seconds that a check on any large plants takes, if the limit has room for that."""
-    states = sum(plant.nstates for plant in problem.plants if plant.is_large)
-    states += sum(part.system.n for part in problem.parts if isinstance(part, SparsePart))
-    check = SPARSE_SECONDS * states * _slowness() if limit and states else 0.0
+    check = sum(part.check_seconds for part in problem.parts)
+    if not problem.projection:  # a large plant that is yet to be projected
+        check += CHECK_SECONDS * sum(plant.nstates for plant in problem.plants if plant.is_large)
+    check = check * _slowness() if limit and check else 0.0
     if limit and (least := setting_up + 2 * check) > limit + GRACE:
         raise InputError(
             f"max_time is {limit:g} s, but to check even one controller for this problem takes "

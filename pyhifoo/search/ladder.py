@@ -41,7 +41,7 @@ RACING, GLANCING, FINISHING = range(3)
 class Ladder:
     """The whole search. `notify` is told the phase, the order and the share that is done.
 
-    On a `rough` stand-in, the optimum is not worth refining or certifying.
+    On a `rough` model, the optimum is not worth refining or certifying.
     """
 
     stages: list[Stage]

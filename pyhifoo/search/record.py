@@ -35,7 +35,7 @@ class Record:
     `certificate` belongs to the `gentle` controller, if one is preferred, and else to the last of
     the `leaders`. `waypoints` are the points near the best level that the last race came by.
     `bound` is the Riccati optimum, if the search began within reach of it. `earlier` holds the
-    results on earlier stand-ins.
+    results on earlier models.
     """
 
     began: float
@@ -84,7 +84,7 @@ class Record:
             self.mark(phase)
 
     def start_over(self, stage: Stage, known: Candidate | None) -> None:
-        """Forget what was found on another stand-in, but for one controller."""
+        """Forget what was found on other models, but for one controller."""
         self.leaders = [Leader(stage, known)] if known else []
         self.certificate, self.gentle, self.waypoints = None, None, []
 

@@ -1,7 +1,8 @@
 """Search a box of parameters for the points at which a controller does worst.
 
 Samples of the box and of its corners are followed by ascents from the worst of them, for the poles,
-for the goals and for each constraint. Nothing is listed that grows with the number of corners.
+for the goals and for each constraint. Each point is measured on its true loop. Nothing is
+listed that grows with the number of corners.
 """
 
 from __future__ import annotations
@@ -17,15 +18,15 @@ import numpy as np
 from scipy.optimize import minimize
 
 from pyhifoo.basics.arrays import Array
-from pyhifoo.basics.errors import InputError, located
-from pyhifoo.checking.stand_ins import Enriched, restated
-from pyhifoo.problem.goal_costs import Criteria
-from pyhifoo.problem.goals import CONTROLLER
+from pyhifoo.basics.errors import InputError, Undecided, located
+from pyhifoo.problem.goal_costs import Criteria, Criterion
 from pyhifoo.problem.projecting import with_projection
-from pyhifoo.problem.statement import Problem, listed
+from pyhifoo.problem.statement import Problem, check_plants
 from pyhifoo.search.workers import Queue
 from pyhifoo.systems.controller import Controller
-from pyhifoo.systems.uncertain import Box, Uncertain, as_uncertain, built
+from pyhifoo.systems.plant import Plant
+from pyhifoo.systems.uncertain import Point, Ranges, Uncertain, built
+from pyhifoo.tuning.diagram import Diagram
 
 # The costs of a scenario: the growth of its poles, its worst goal, and then each constraint.
 GROWTH, GOALS = 0, 1
@@ -63,14 +64,43 @@ class Found(NamedTuple):
     target: int
 
 
+def as_plant(scenario: Plant | Diagram) -> tuple[Plant, tuple[Diagram, ...]]:
+    """Return what a problem holds of a scenario: its plant, and any diagram."""
+    return (scenario.plant, (scenario,)) if isinstance(scenario, Diagram) else (scenario, ())
+
+
+@dataclass(frozen=True)
+class Scenarios:
+    """An uncertain plant, what turns its members into scenarios, and the problem at its centre."""
+
+    uncertain: Uncertain
+    convert: Callable[[object], Sequence[Plant | Diagram]]
+    centre: Problem
+
+    @property
+    def ranges(self) -> Ranges:
+        """The box."""
+        return Ranges(self.uncertain.ranges)
+
+    def at(self, point: Point) -> Plant | Diagram:
+        """Return the scenario at a point."""
+        source = built(self.uncertain, point)
+        with located(f"at {self.ranges.describe(point)}"):
+            scenario, *others = self.convert(source)
+            if others or isinstance(scenario, Diagram) != bool(self.centre.diagrams):
+                raise InputError(
+                    "build returned several plants, or another kind than at the centre"
+                )
+            check_plants([self.centre.plants[0], as_plant(scenario)[0]])
+        return scenario
+
+
 @dataclass(frozen=True)
 class Probe:
     """A job for a worker: all costs at some points or, given a target, an ascent from the first."""
 
-    uncertain: Uncertain
-    pose: Callable[[Sequence[Any]], Problem]
+    scenarios: Scenarios
     controller: Controller
-    pade_order: int
     until: float
     points: Any = None
     target: int | None = None
@@ -88,23 +118,23 @@ class Probe:
             return [found for x in timely for found in self._costs(x)]
 
     def _costs(self, shares: Array, only: int | None = None) -> list[Found]:
-        box, K = Box(self.uncertain.ranges), self.controller.matrix
-        plant = built(self.uncertain, point := box.at(shares))
-        with located(f"at {box.describe(point)}"):
-            problem = with_projection(self.pose([plant])).projected
-        if 0 < problem.pade_order < self.pade_order:
-            problem = restated(problem, self.pade_order, {})
-        criteria = Criteria(problem, self.controller.order)
+        scenarios, K = self.scenarios, self.controller.matrix
+        plant, diagrams = as_plant(scenarios.at(point := scenarios.ranges.at(shares)))
+        problem = with_projection(replace(scenarios.centre, plants=(plant,), diagrams=diagrams))
+        with located(f"at {scenarios.ranges.describe(point)}"):
+            criteria = Criteria(problem, self.controller.order)
         weighted = zip((goal.weight for goal in problem.goals), criteria.goals, strict=True)
-        groups: list[Any] = [[(1.0, criteria.growths[0])], list(weighted)]
+        groups = [[(1.0, Criterion([(1.0, criteria.growths[0])]))], list(weighted)]
         groups += [[(1.0, criterion)] for criterion in criteria.constraints]
 
-        def cost(group: Any) -> float:
-            found = ((weight, term.evaluate(K, exact=True)) for weight, term in group)
-            return max((w * value[0] if value else math.inf for w, value in found), default=0.0)
+        def cost(target: int) -> float:
+            try:
+                return max((w * each.true_cost(K) for w, each in groups[target]), default=0.0)
+            except Undecided:  # as a scenario it gets its say, unless another point is unstable
+                return problem.boundary.limit if target == GROWTH else math.inf
 
         targets = range(len(groups)) if only is None else [only]
-        return [Found(float(cost(groups[k])), tuple(shares.tolist()), k) for k in targets]
+        return [Found(float(cost(k)), tuple(shares.tolist()), k) for k in targets]
 
     def _ascend(self, start: Array, target: int) -> Found:
         """Climb along the slope and, as a cost is often convex in a parameter, from end to end."""
@@ -144,99 +174,66 @@ class Probe:
 
 
 @dataclass
-class Family:
-    """An uncertain plant, and the function that poses the problem on any of its scenarios."""
+class BoxSearch:
+    """The searches of one box, of which each remembers the summits of those before."""
 
-    uncertain: Uncertain
-    pose: Callable[[Sequence[Any]], Problem]
-    seed: int = 0
+    scenarios: Scenarios
+    seed: int
     # Whether the last search, or the one that a result rests on, was less than a full one.
     hurried: bool = False
-    _limits: list[float | None] = field(default_factory=list)
     _remembered: dict[tuple[float, ...], None] = field(default_factory=dict)
     _searched: dict[bytes, list[Found]] = field(default_factory=dict)
 
-    def nominal(self) -> Problem:
-        """Return the problem with one scenario, at the centre of the box."""
-        box = Box(self.uncertain.ranges, searched=1)
-        centre = box.at(np.full(len(box.ranges), 0.5))
-        problem = self.pose([built(self.uncertain, centre)])
-        if len(problem.plants) > 1:
-            raise InputError("build returned several plants; expected one")
-        self._limits = [item.bound and item.kind.cost(item.bound) for item in problem.constraints]
-        return replace(problem, box=box._replace(points=(centre,)))
+    @property
+    def _limits(self) -> list[float | None]:
+        constraints = self.scenarios.centre.constraints
+        return [item.bound and item.kind.cost(item.bound) for item in constraints]
 
-    def widened(
-        self, problem: Problem, controller: Controller, queue: Queue, until: float
-    ) -> Enriched | None:
-        """Return the problem with scenarios that are worse for a controller, if any are found."""
-        for effort in (GLANCE, FULL):
-            found, levels = self._search(problem, controller, effort, queue, until)
-            excesses = [(self._excess(f, levels, problem), f) for f in found]
-            excesses = sorted((pair for pair in excesses if pair[0] > 0), reverse=True)
-            if points := self._new(problem, [f for _, f in excesses]):
-                wider = self._with(problem, points)
-                assert wider.box
-                box = wider.box._replace(searched=len(wider.plants))
-                return Enriched(replace(wider, box=box, biases=()), excesses[0][0])
-        return None
+    def worse(
+        self, known: list[Point], controller: Controller, effort: Effort, queue: Queue, until: float
+    ) -> tuple[list[Point], float]:
+        """Return new points that are worse than the known ones, and by how much the worst is."""
+        ranges = self.scenarios.ranges
+        found, levels = self._search(
+            shares := ranges.shares(known), controller, effort, queue, until
+        )
+        excesses = [(self._excess(f, levels), f) for f in found]
+        excesses = sorted((pair for pair in excesses if pair[0] > 0), reverse=True)
+        fresh = [f for _, f in excesses if np.abs(shares - f.shares).max(axis=1).min() > 1e-9]
+        points = [ranges.at(np.array(f.shares)) for f in _apart(fresh, ALIKE, MOST_ADDED)]
+        return points, excesses[0][0] if points else 0.0
 
-    def completed(
-        self, problem: Problem, controller: Controller, queue: Queue | None, until: float
-    ) -> Problem:
-        """Add the worst point of each cost, so that none found is worse than what is reported.
-
-        Without a queue, the search is a glance, in this process.
-        """
-        self.hurried = False
+    def worst(
+        self, known: list[Point], controller: Controller, queue: Queue | None, until: float
+    ) -> tuple[list[Point], tuple[int, float], Point]:
+        """Return the new among the worst points of each cost; and the rank of the deciding one."""
+        self.hurried, ranges = False, self.scenarios.ranges
         if (found := self._searched.get(controller.matrix.tobytes())) is None:
             effort, queue = (GLANCE, Queue(1, None)) if queue is None else (FULL, queue)
-            found = self._search(problem, controller, effort, queue, until)[0]
+            found = self._search(ranges.shares(known), controller, effort, queue, until)[0]
         tops = [max(f for f in found if f.target == k) for k in range(2 + len(self._limits))]
-        worst = self._deciding(problem, tops, min(f for f in found if f.target == GOALS))
-        assert problem.box
-        box = problem.box
-        points = dict.fromkeys(box.at(np.array(f.shares)) for f in tops if f.value or f is worst)
-        known = {box.at(x): k for k, x in enumerate(box.shares())}
-        points = {point: None for point in points if point not in known}
-        known |= {point: len(box.points) + k for k, point in enumerate(points)}
-        whole = self._with(problem, list(points))
-        assert whole.box
-        return replace(whole, box=whole.box._replace(worst=known[box.at(np.array(worst.shares))]))
+        rank, worst = self._deciding(tops, min(f for f in found if f.target == GOALS))
+        # A point may not come back from its shares to the last digit.
+        same = {ranges.at(x): point for x, point in zip(ranges.shares(known), known, strict=True)}
+        points = {f: same.get(point := ranges.at(np.array(f.shares)), point) for f in tops}
+        new = dict.fromkeys(
+            p for f, p in points.items() if (f.value or f is worst) and p not in known
+        )
+        return list(new), rank, points[worst]
 
-    def _deciding(self, problem: Problem, tops: list[Found], mildest: Found) -> Found:
+    def _deciding(self, tops: list[Found], mildest: Found) -> tuple[tuple[int, float], Found]:
         """Return the worst case: of the goals or, if they do not vary, of the nearest limit."""
+        if tops[GROWTH].value >= self.scenarios.centre.boundary.limit:
+            return (3, tops[GROWTH].value), tops[GROWTH]
+        if not math.isclose(tops[GOALS].value, mildest.value, rel_tol=1e-7):
+            return (2, tops[GOALS].value), tops[GOALS]
         pairs = zip(tops[2:], self._limits, strict=True)
-        nearest = max(
-            (((f.value - b) / abs(b), f) for f, b in pairs if b), default=(0, tops[GROWTH])
-        )
-        if tops[GROWTH].value >= problem.boundary.limit:
-            return tops[GROWTH]
-        return (
-            nearest[1]
-            if math.isclose(tops[GOALS].value, mildest.value, rel_tol=1e-7)
-            else tops[GOALS]
-        )
+        excesses = (((1, (f.value - b) / abs(b)), f) for f, b in pairs if b)
+        return max(excesses, default=((0, tops[GROWTH].value), tops[GROWTH]))
 
-    def _with(self, problem: Problem, points: list[tuple[float, ...]]) -> Problem:
-        assert problem.box
-        known = problem.diagrams or problem.plants
-        posed = self.pose([*known, *(built(self.uncertain, point) for point in points)])
-        box = problem.box._replace(points=(*problem.box.points, *points))
-        posed = replace(posed, order=problem.order, biases=problem.biases, box=box)
-        if problem.projection:
-            posed = with_projection(posed, problem.projection.bases)
-        return restated(posed, problem.pade_order, {}) if posed.pade_order else posed
-
-    def _new(self, problem: Problem, found: list[Found]) -> list[tuple[float, ...]]:
-        """Return points that differ from one another, and that are no scenarios yet."""
-        assert problem.box
-        known = problem.box.shares()
-        fresh = [f for f in found if np.abs(known - f.shares).max(axis=1).min() > 1e-9]
-        return [problem.box.at(np.array(f.shares)) for f in _apart(fresh, ALIKE, MOST_ADDED)]
-
-    def _excess(self, found: Found, levels: list[float], problem: Problem) -> float:
+    def _excess(self, found: Found, levels: list[float]) -> float:
         """Return how much worse a cost is than the scenarios allow, relatively, or else 0."""
+        problem = self.scenarios.centre
         if found.target == GROWTH:
             beyond = found.value >= problem.boundary.limit and found.value > levels[GROWTH]
             return 1e300 * (2 + math.atan(found.value)) if beyond else 0.0
@@ -248,12 +245,10 @@ class Family:
         return excess if found.target > GOALS or excess > ENOUGH else 0.0
 
     def _search(
-        self, problem: Problem, controller: Controller, effort: Effort, queue: Queue, until: float
+        self, known: Array, controller: Controller, effort: Effort, queue: Queue, until: float
     ) -> tuple[list[Found], list[float]]:
         """Return the summits and extreme samples, and the level from which each cost is news."""
-        assert problem.box
-        known = problem.box.shares()
-        probe = Probe(self.uncertain, self.pose, controller, problem.pade_order, until)
+        problem, probe = self.scenarios.centre, Probe(self.scenarios, controller, until)
         size, rng = known.shape[1], np.random.default_rng([self.seed, len(known), *effort.samples])
         samples, climbs = (int(least + more * size) for least, more in effort[:2])
         # A summit for one controller is often near one for the next.
@@ -321,13 +316,3 @@ def _results(probes: list[Probe], queue: Queue) -> list[Any]:
     for probe in probes:
         queue.add(probe)
     return [queue.take() for _ in probes]
-
-
-def posed(source: Any, pose: Callable[[Any], Problem], *demands: Any) -> Problem | Family:
-    """Pose a problem on plants, or return the family of an uncertain one."""
-    if not (uncertain := as_uncertain(source)):
-        return pose(source)
-    for item in (item for group in demands for item in listed(group)):
-        if getattr(item, "plant", None) not in (None, CONTROLLER):
-            raise InputError("an uncertain plant has no members to pick; leave out plant=")
-    return Family(uncertain, pose)

@@ -7,9 +7,9 @@ those states. The closed loop ``M = [[A, B], [C, D]]`` is then ``M0 + L Q R``, w
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,11 +19,9 @@ from pyhifoo.measures.boundary import Boundary, boundary_of
 from pyhifoo.measures.checked import Rounded
 from pyhifoo.measures.realization import EPS, Measured, Realization
 from pyhifoo.measures.weighting import Weight
-from pyhifoo.parts.algebra import select, stand_in
-from pyhifoo.parts.base import Port, System
-from pyhifoo.parts.delay.loop import Delayed
-from pyhifoo.parts.measured.loop import MeasuredLoop
-from pyhifoo.parts.sparse.loop import SparseLoop
+from pyhifoo.parts import algebra
+from pyhifoo.parts.base import ClosedLoop, Part, System
+from pyhifoo.parts.dense import DenseLoop, close
 from pyhifoo.systems.controller import Controller
 from pyhifoo.systems.plant import Plant, refuse_huge, split_system, whole_system
 from pyhifoo.systems.weights import absorb
@@ -38,12 +36,36 @@ class IllPosedLoop(InputError):
     """The algebraic loop through the plant's and the controller's feedthrough has no solution."""
 
 
+class View(NamedTuple):
+    """The channel of a true loop that is asked for. None keeps all its inputs, or its outputs.
+
+    A `scaling` multiplies the inputs, and divides the outputs. `states` asks for the resolvent.
+    """
+
+    inputs: tuple[int, ...] | None = None
+    outputs: tuple[int, ...] | None = None
+    scaling: tuple[float, ...] | None = None
+    states: bool = False
+
+    def channel(self, inputs: Sequence[int] | None, outputs: Sequence[int] | None) -> View:
+        """Keep only these of its inputs and outputs."""
+        inputs, outputs = (
+            own if new is None else tuple(new if own is None else (own[k] for k in new))
+            for own, new in ((self.inputs, inputs), (self.outputs, outputs))
+        )
+        return View(inputs, outputs)
+
+
+# Closes the true plant with a stacked controller matrix.
+Truth = Callable[[Array, View, Weight | None], ClosedLoop]
+
+
 @dataclass(frozen=True, eq=False)
 class Loop:
     """The closed loop as a function of the stacked controller matrix K.
 
-    A `weight` filters its outputs when it is measured. With delays or parts this is a stand-in, and
-    `exact` is the loop whose last channels the `closers` close: dead times, and ports.
+    A `weight` filters its outputs when it is measured. If it has a `truth`, its matrices only guide
+    a search. In a loop that is `cut`, what lies on no path from w to z does not count.
     """
 
     M0: Array
@@ -53,8 +75,9 @@ class Loop:
     n: int
     boundary: Boundary
     weight: Weight | None = None
-    exact: Loop | None = None
-    closers: tuple[Any, ...] = ()
+    truth: Truth | None = None
+    view: View = field(default_factory=View)
+    cut: bool = False
 
     @classmethod
     def around(cls, plant: Plant, order: int) -> Loop:
@@ -69,7 +92,7 @@ class Loop:
         y, u = slice(nz, p), slice(nw, m)
         blocks = (A, B[:, w], C[z], D[z][:, w], B[:, u], D[z, u], C[y], D[y, w])
         exact = cls._assemble(blocks, D[y, u], order, loop.boundary)
-        return replace(loop, exact=exact, closers=plant.exact.delays)
+        return replace(loop, truth=_Exact(exact, plant.parts, plant.dt))
 
     @classmethod
     def weighted(cls, plant: Plant, order: int, weight: Weight, *channel: Any) -> Loop:
@@ -108,14 +131,18 @@ class Loop:
             for size, kept in zip(self.M0.shape, (outputs, inputs), strict=True)
         ]
         rows, columns = ([*range(self.n), *(self.n + i for i in kept)] for kept in chosen)
-        exact = None
-        if self.exact:
-            z, w = (
-                [*kept, *range(size - self.n, size - self.n + len(self.closers))]
-                for size, kept in zip(self.M0.shape, chosen, strict=True)
-            )
-            exact = self.exact.channel(w, z)
-        return replace(self._part(rows, columns), weight=None, exact=exact)
+        return replace(
+            self._part(rows, columns), weight=None, view=self.view.channel(inputs, outputs)
+        )
+
+    def scaled(self, scaling: Array) -> Loop:
+        """Multiply the inputs by some factors, and divide the outputs by them."""
+        factors, view = (
+            np.append(np.ones(self.n), scaling),
+            self.view._replace(scaling=tuple(scaling)),
+        )
+        M0, L = self.M0 * factors / factors[:, None], self.L / factors[:, None]
+        return replace(self, M0=M0, L=L, R=self.R * factors, view=view)
 
     def _part(self, rows: Any, columns: Any) -> Loop:
         return replace(self, M0=self.M0[rows][:, columns], L=self.L[rows], R=self.R[:, columns])
@@ -124,15 +151,20 @@ class Loop:
         """Keep only these states, and no inputs or outputs."""
         return replace(self._part(states, states), n=len(states))
 
-    def pruned(self, free: Array) -> Loop:
-        """Drop the states on no path from w to z, for any controller with these `free` entries."""
+    def cut_to(self, free: Array, dt: float | bool) -> Loop:
+        """Return the loop as one that is cut, for controllers with these `free` entries."""
+        exact = self.truth if isinstance(self.truth, _Exact) else _Exact(self, (), dt)
+        return replace(self._pruned(free), truth=replace(exact, cut=True), cut=True)
+
+    def at(self, K: Array) -> Loop:
+        """Return the loop without what this controller's zeros take out of a cut one."""
+        return self._pruned(K != 0) if self.cut and len(self.M0) > self.n else self
+
+    def _pruned(self, free: Array) -> Loop:
         links, n = (np.abs(self.M0) + self._reach(free)) != 0, self.n
-        reached, seen = links[:n, n:].any(axis=1), links[n:, :n].any(axis=0)
-        for _ in range(n):
-            reached, seen = reached | (links[:n, :n] @ reached), seen | (seen @ links[:n, :n])
-        kept = np.flatnonzero(reached & seen)
+        kept = np.flatnonzero(algebra.on_paths(links[:n, :n], links[:n, n:], links[n:, :n]))
         part = self._part(*(np.append(kept, np.arange(n, size)) for size in self.M0.shape))
-        return replace(part, n=len(kept), exact=self.exact and self.exact.pruned(free))
+        return replace(part, n=len(kept))
 
     def _reach(self, free: Array) -> Array:
         through = free.astype(float)
@@ -140,23 +172,18 @@ class Loop:
             through = np.sign(through + through @ np.abs(self.D) @ through)  # type: ignore[arg-type]
         return np.abs(self.L) @ through @ np.abs(self.R)
 
-    def delayed(self, K: Array) -> Delayed | None:
-        """Return the closed loop with its exact delays, if it has any, and the parts' models."""
-        if not any(isinstance(closer, float) for closer in self.closers) or not self.exact:
-            return None
-        system = stand_in(self._whole(K), 0)
-        return Delayed(Realization.stack(*system[:4], self.boundary).balanced()[0], system.delays)
+    def closed(self, K: Array, thorough: bool = True) -> ClosedLoop:
+        """Return the loop to check: the true one or, if not `thorough`, that of the matrices."""
+        if thorough and self.truth:
+            return self.truth(K, self.view, self.weight)
+        return DenseLoop(self.rounded(K), thorough)
 
-    def real(self, K: Array) -> SparseLoop | MeasuredLoop | None:
-        """Return the closed loop round its large or measured parts, if it has any."""
-        ports = [closer for closer in self.closers if isinstance(closer, Port)]
-        return (
-            ports[0].part.loop(self._whole(K), bool(self.weight)) if ports and self.exact else None
-        )
-
-    def _whole(self, K: Array) -> System:
-        assert self.exact
-        return System(*self.exact.close(K).split(), delays=self.closers)
+    def refuse_unsound(self, K: Array) -> None:
+        """Raise InputError if no check applies to the loop that such a controller closes."""
+        if isinstance(exact := self.truth, _Exact):
+            whole = System(*exact.loop.matrices(K), exact.dt, parts=exact.parts)
+            for part in exact.parts:
+                part.refuse_unsound(whole)
 
     def resolvent(self, units: Array | None = None) -> Loop:
         """Return the loop whose transfer matrix is ``(zI - A)^-1``, with the states in `units`."""
@@ -166,7 +193,7 @@ class Loop:
             M0[:n, n:], M0[n:, :n] = np.diag(units), np.diag(1 / units)
         L, R = np.zeros((2 * n, self.L.shape[1])), np.zeros((len(self.R), 2 * n))
         L[:n], R[:, :n] = self.L[:n], self.R[:, :n]
-        return replace(self, M0=M0, L=L, R=R, weight=None)
+        return replace(self, M0=M0, L=L, R=R, weight=None, view=View(states=True))
 
     def shifted(self, growth: float) -> Loop:
         """Return the loop whose poles are on the boundary when this one's have that growth."""
@@ -227,6 +254,42 @@ class Loop:
         raise IllPosedLoop("the loop is not well posed: I - D Dk is singular, or nearly so")
 
 
+@dataclass(frozen=True, eq=False)
+class _Exact:
+    """A `loop` whose last channels some parts close. It keeps its channels for the last K."""
+
+    loop: Loop
+    parts: tuple[Part, ...]
+    dt: float | bool
+    cut: bool = False
+    _last: dict[tuple[bytes, View, int], ClosedLoop] = field(default_factory=dict, init=False)
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_last": {}}
+
+    def __call__(self, K: Array, view: View, weight: Weight | None) -> ClosedLoop:
+        if (key := (K.tobytes(), view, id(weight))) not in self._last:
+            if any(other != key[0] for other, _, _ in self._last):
+                self._last.clear()
+            self._last[key] = self._close(K, view, weight)
+        return self._last[key]
+
+    def _close(self, K: Array, view: View, weight: Weight | None) -> ClosedLoop:
+        whole = System(*self.loop.matrices(K), self.dt, parts=self.parts)
+        sides = zip(whole.shape[::-1], (view.inputs, view.outputs), (1, -1), strict=True)
+        into, out_of = (
+            np.diag(np.array(view.scaling or np.ones(size)) ** power)[
+                np.arange(size) if kept is None else np.array(kept, int)
+            ]
+            for size, kept, power in sides
+        )
+        whole = algebra.pruned(whole) if self.cut else whole
+        loop = close(algebra.wire(whole, into.T, out_of), weight)
+        if self.cut and not loop.is_stable:  # such as two integrators of which only the sum is seen
+            return close(algebra.wire(algebra.minimal(whole), into.T, out_of), weight)
+        return loop
+
+
 def check_fit(plant: Plant, controller: Controller, name: str = "the controller") -> None:
     """Refuse a controller whose size or time base is not the plant's."""
     if controller.D.shape != (plant.ncon, plant.nmeas):
@@ -247,10 +310,10 @@ def with_channel(plant: Plant) -> Plant:
     if plant.has_performance:
         return plant
     system, (p, m) = whole_system(plant), plant.D.shape
-    doubled = select(system, [*range(p)] * 2, [*range(m)] * 2)._replace(
+    doubled = algebra.select(system, [*range(p)] * 2, [*range(m)] * 2)._replace(
         inputs=[*plant.controls] * 2, outputs=[*plant.measurements] * 2, name=plant.name
     )
-    return split_system(doubled, p, m, plant.pade_order)
+    return split_system(doubled, p, m)
 
 
 def close_loop(plant: Plant, controller: Controller) -> tuple[Array, Array, Array, Array]:

@@ -1,4 +1,4 @@
-"""Systems with exact dead times, as a user writes them."""
+"""Systems with dead times and other parts, as a user writes them."""
 
 from __future__ import annotations
 
@@ -11,19 +11,22 @@ import numpy as np
 from pyhifoo.basics.arrays import Array, real_array
 from pyhifoo.basics.errors import InputError, brief
 from pyhifoo.basics.state_space import is_system, names_of
-from pyhifoo.measures.boundary import CONTINUOUS
-from pyhifoo.measures.realization import Realization
+from pyhifoo.measures.sweep import response
 from pyhifoo.parts import algebra
 from pyhifoo.parts.base import System, read_system
-from pyhifoo.parts.delay.loop import Delayed
-from pyhifoo.parts.measured.part import MeasuredPart, Samples
+from pyhifoo.parts.delay.equations import closed
+from pyhifoo.parts.delay.part import dead_times, pure_delay
+from pyhifoo.parts.dense import realization_of
+from pyhifoo.parts.measured.data import Samples
+from pyhifoo.parts.measured.part import MeasuredPart
+from pyhifoo.systems.uncertain import Uncertain
 
 # A dead time is a whole number of samples if it is this near to one.
 WHOLE = 1e-9
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class DelayedSystem:
+class PartedSystem:
     """What `delay` returns. It adds to and multiplies with numbers and python-control's systems."""
 
     system: System
@@ -32,53 +35,58 @@ class DelayedSystem:
 
     def __call__(self, point: complex) -> Any:
         """Return the transfer matrix at a point of the complex plane; a scalar if it is one."""
-        if self.system.parts:
-            raise InputError("a measured or large system has no value at an arbitrary point")
-        system = Realization.stack(*self.system[:4], CONTINUOUS)
-        H = Delayed(system, self.system.delays).response(np.array([point], complex))[0]
+        system, points = self.system, np.array([point], complex)
+        closer = np.zeros((system.ports,) * 2, complex)
+        for part, first in zip(
+            system.parts, np.cumsum([0, *(x.ports for x in system.parts)]), strict=False
+        ):
+            p, m = part.model.shape
+            closer[first : first + p, first : first + m] = part.response(points)[0]
+        H = closed(response(realization_of(system), points)[0], closer)
         return H.item() if H.size == 1 else H
 
-    def __mul__(self, other: Any) -> DelayedSystem:
+    def __mul__(self, other: Any) -> PartedSystem:
         return _product(self.system, as_system(other))
 
-    def __rmul__(self, other: Any) -> DelayedSystem:
+    def __rmul__(self, other: Any) -> PartedSystem:
         return _product(as_system(other), self.system)
 
-    def __add__(self, other: Any) -> DelayedSystem:
-        return DelayedSystem(algebra.add(self.system, as_system(other)))
+    def __add__(self, other: Any) -> PartedSystem:
+        return PartedSystem(algebra.add(self.system, as_system(other)))
 
     __radd__ = __add__
 
-    def __neg__(self) -> DelayedSystem:
+    def __neg__(self) -> PartedSystem:
         return self * -1
 
-    def __sub__(self, other: Any) -> DelayedSystem:
+    def __sub__(self, other: Any) -> PartedSystem:
         return -(-self + other)
 
-    def __rsub__(self, other: Any) -> DelayedSystem:
+    def __rsub__(self, other: Any) -> PartedSystem:
         return -self + other
 
     def __repr__(self) -> str:
-        (p, m), times = self.system.shape, ", ".join(f"{time:g}" for time in self.system.times)
-        sizes = ", ".join([*map(str, self.system.parts), f"{len(self.system.A)} states"])
-        return f"<System, {p} by {m}, with {sizes} and delays {times or 'none'}>"
+        (p, m), states = self.system.shape, f"{len(self.system.A)} states"
+        return f"<System, {p} by {m}, with {' and '.join([states, *map(str, self.system.parts)])}>"
 
 
-def _product(left: System, right: System) -> DelayedSystem:
+def _product(left: System, right: System) -> PartedSystem:
     if left.shape == (1, 1):
         left = algebra.append(*[left] * right.shape[0])
     elif right.shape == (1, 1):
         right = algebra.append(*[right] * left.shape[1])
-    return DelayedSystem(algebra.multiply(left, right))
+    return PartedSystem(algebra.multiply(left, right))
 
 
 def as_system(given: Any) -> System:
     """Return what a system, with delays or without, measured data or a matrix stands for."""
-    if isinstance(given, DelayedSystem):
+    if isinstance(given, PartedSystem):
         return given.system
     if hasattr(given, "frdata"):
         sweeps = Samples.of(given.omega, np.moveaxis(given.frdata, -1, 0), given.dt or 0)
         return measured_system(sweeps, given.dt or 0, 0, 0)._replace(**names_of(given))
+    if isinstance(given, Uncertain):
+        raise InputError("an Uncertain takes no arithmetic and no delay; put those in its function")
     if hasattr(given, "as_part"):
         return given.as_part()
     return read_system(given) if is_system(given) else algebra.gain(real_array("the system", given))
@@ -91,7 +99,7 @@ def measured_system(
     return algebra.holding(MeasuredPart.fitted(sweeps, dt, unstable_poles, integrators))
 
 
-def delay(system: Any, time: Any, *, inputs: Any = None, outputs: Any = None) -> DelayedSystem:
+def delay(system: Any, time: Any, *, inputs: Any = None, outputs: Any = None) -> PartedSystem:
     """Give a system an exact dead time.
 
     Parameters
@@ -114,7 +122,7 @@ def delay(system: Any, time: Any, *, inputs: Any = None, outputs: Any = None) ->
     Examples
     --------
     >>> delay(1, 0.2, inputs="demand", outputs="valve")
-    <System, 1 by 1, with 0 states and delays 0.2>
+    <System, 1 by 1, with 0 states and a time delay (0.2)>
     """
     given, times = as_system(system), real_array("the delay", time)
     if (times < 0).any():
@@ -127,7 +135,7 @@ def delay(system: Any, time: Any, *, inputs: Any = None, outputs: Any = None) ->
             "each output and input"
         )
     delayed = _delayed(given, _in_samples(np.broadcast_to(times, given.shape), given.dt))
-    return DelayedSystem(
+    return PartedSystem(
         delayed._replace(
             inputs=_names("inputs", inputs, given.shape[1]) or given.inputs,
             outputs=_names("outputs", outputs, given.shape[0]) or given.outputs,
@@ -149,7 +157,7 @@ def _delayed(system: System, times: Array) -> System:
     """Delay inputs and outputs where that suffices: to split a system repeats its shared poles."""
 
     def lines(times: Array) -> System:
-        return algebra.append(*(algebra.delay(time, system.dt or 0) for time in times.tolist()))
+        return algebra.append(*(pure_delay(time, system.dt or 0) for time in times.tolist()))
 
     flipped = times.shape[0] < times.shape[1]
     before = times.min(axis=int(flipped), keepdims=True)
@@ -158,7 +166,7 @@ def _delayed(system: System, times: Array) -> System:
         into, out = (after, before) if flipped else (before, after)
         return reduce(algebra.multiply, (lines(out.ravel()), system, lines(into.ravel())))
 
-    if system.parts:
+    if len(system.parts) > len(dead_times(system)):
         raise InputError("a measured or large system takes delays of its inputs and outputs only")
 
     def entry(i: int, j: int) -> System:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, fields, replace
 from functools import cached_property, partial
 from numbers import Integral
@@ -23,12 +23,12 @@ from pyhifoo.basics.arrays import (
 from pyhifoo.basics.errors import InputError, brief, one_line
 from pyhifoo.basics.templates import render
 from pyhifoo.basics.wording import pole_rows, time_base_text, time_unit_name
-from pyhifoo.parts.algebra import holding, select, stand_in, with_parts
-from pyhifoo.parts.base import System, read_system
-from pyhifoo.parts.measured.part import MeasuredPart
-from pyhifoo.parts.sparse.projection import SparsePart, first_basis
+from pyhifoo.parts.algebra import holding, modelled, select, with_first_models, with_parts
+from pyhifoo.parts.base import Part, System, read_system
+from pyhifoo.parts.delay.part import Delay, dead_times
+from pyhifoo.parts.sparse.part import SparsePart
 from pyhifoo.parts.sparse.system import LARGE_STATES, SparseSystem, sparse_array
-from pyhifoo.systems.dead_time import DelayedSystem, as_system
+from pyhifoo.systems.dead_time import PartedSystem, as_system
 from pyhifoo.systems.matrices import (
     dense_attributes,
     dense_matrix,
@@ -41,8 +41,6 @@ if TYPE_CHECKING:
     from control import StateSpace
 
 MATRIX_NAMES = ("A", "B", "C", "D", "B1", "C1", "D11", "D12", "D21")
-# The order of the Padé terms that first stand in for the longest delay.
-FIRST_ORDER = 4
 SIGNAL_LETTERS = {"controls": "u", "measurements": "y", "disturbances": "w", "performances": "z"}
 
 
@@ -59,8 +57,8 @@ class Plant:
     A plant is immutable. Each parameter is an attribute; matrices are read-only float arrays, with
     E divided out. A large sparse plant stays sparse inside, and beyond 5000 states its attributes
     are the sparse matrices that were given, E among them. For a plant with dead times (see
-    `delay`), `delays` lists them, and the matrices are those of a Padé stand-in; for a measured
-    one, those of a fit. Results are checked on the real plant all the same.
+    `delay`), `delays` lists them, and the matrices are those of a Padé approximation; for a
+    measured one, those of a fit. Results are checked on the real plant all the same.
 
     Parameters
     ----------
@@ -112,9 +110,8 @@ class Plant:
     performances: tuple[str, ...]
     time_unit: str | None
 
-    # With delays or parts: the system that they close, and the longest delay's order of stand-in.
-    exact: ClassVar[System | None] = None
-    pade_order: ClassVar[int] = 0
+    # With parts: the true system, of which the matrices above are the model.
+    exact: System | None = None
     # The matrices of a plant that is kept sparse, by name.
     stored: ClassVar[dict[str, Any] | None] = None
     E: ClassVar[Any] = None
@@ -189,13 +186,13 @@ class Plant:
         -------
         Plant
         """
-        plain = not (isinstance(sys, DelayedSystem) or hasattr(sys, "frdata"))
+        plain = not (isinstance(sys, PartedSystem) or hasattr(sys, "frdata"))
         return split_system(read_system(sys) if plain else as_system(sys), nmeas, ncon)
 
     def to_system(self) -> StateSpace:
         """Return the plant as a python-control system with inputs (w, u) and outputs (z, y).
 
-        That cannot hold a dead time or measured data, and gets their stand-in.
+        That cannot hold a dead time or measured data, and gets their approximation.
         """
         import control
 
@@ -218,7 +215,7 @@ class Plant:
         if self.is_large:
             whole = self.sparse
             alone = replace(whole, B=whole.B[:, nw:], C=whole.C[nz:], D=whole.D[nz:, nw:])
-            system = holding(SparsePart.on(alone, first_basis(alone, m, p)))
+            system = holding(SparsePart.on(alone, p, m))
         else:
             system = select(whole_system(self), range(nz, nz + p), range(nw, nw + m))
         inputs, outputs = (
@@ -232,7 +229,12 @@ class Plant:
     @property
     def delays(self) -> tuple[float, ...]:
         """The exact dead times, if there are any."""
-        return self.exact.times if self.exact else ()
+        return dead_times(self.exact) if self.exact else ()
+
+    @property
+    def parts(self) -> tuple[Part, ...]:
+        """What the matrices only approximate."""
+        return self.exact.parts if self.exact else ()
 
     @property
     def nstates(self) -> int:
@@ -243,13 +245,6 @@ class Plant:
     def is_large(self) -> bool:
         """Whether a design works on a projection of it."""
         return self.nstates >= LARGE_STATES and not self.exact
-
-    @property
-    def is_measured(self) -> bool:
-        """Whether it is known by a measured response, so that its matrices are a fit's."""
-        return any(
-            isinstance(part, MeasuredPart) for part in (self.exact.parts if self.exact else ())
-        )
 
     @property
     def ncon(self) -> int:
@@ -289,7 +284,7 @@ class Plant:
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Through the constructor, as unpickled arrays would be writable.
-        return partial(Plant, **arguments_of(self)), (), _delays_of(self)
+        return partial(Plant, **arguments_of(self)), (), {"exact": self.exact}
 
 
 def stays_sparse(A: Any) -> bool:
@@ -299,14 +294,12 @@ def stays_sparse(A: Any) -> bool:
     return issparse(A) and A.shape[0] >= LARGE_STATES
 
 
-def _delays_of(plant: Plant) -> dict[str, Any]:
-    return {"exact": plant.exact, "pade_order": plant.pade_order}
-
-
 def arguments_of(plant: Plant) -> dict[str, Any]:
     """Return the arguments that make a plant again. A sparse one leaves out its default names."""
     stored = plant.stored or {}
-    given = {f.name: getattr(plant, f.name) for f in fields(plant) if f.name not in stored}
+    given = {
+        f.name: getattr(plant, f.name) for f in fields(plant) if f.name not in (*stored, "exact")
+    }
     for group in SIGNAL_LETTERS if stored else ():
         if given[group] == signal_names(group, None, len(given[group])):
             given[group] = None
@@ -315,7 +308,7 @@ def arguments_of(plant: Plant) -> dict[str, Any]:
 
 def describe_size(plant: Plant) -> str:
     """Say how many states, or measured points, the real plant has."""
-    parts = plant.exact.parts if plant.exact else []
+    parts = [part for part in plant.parts if not isinstance(part, Delay)]
     count = len(plant.exact.A) if plant.exact else plant.nstates
     own = [f"{count} state{'s' * (count != 1)}"] * bool(count or not parts)
     return " and ".join([*map(str, parts), *own])
@@ -332,14 +325,14 @@ def refuse_huge(plant: Plant, purpose: str) -> None:
 
 def changed(plant: Plant, **changes: Any) -> Plant:
     """Return a copy of a plant with some of its arguments replaced."""
-    assert not (plant.exact and changes.keys() & MATRIX_NAMES), "the delays would be lost"
+    assert not (plant.exact and changes.keys() & MATRIX_NAMES), "the parts would be lost"
     copy = Plant(**arguments_of(plant) | changes)
-    vars(copy).update(_delays_of(plant))
+    vars(copy).update(exact=plant.exact)
     return copy
 
 
 def whole_system(plant: Plant) -> System:
-    """Return a plant from (w, u) to (z, y), with any exact delays."""
+    """Return a plant from (w, u) to (z, y), with any true parts."""
     refuse_huge(plant, "this")
     B, C = np.hstack([plant.B1, plant.B]), np.vstack([plant.C1, plant.C])
     D = np.block([[plant.D11, plant.D12], [plant.D21, plant.D]])
@@ -351,26 +344,19 @@ def whole_system(plant: Plant) -> System:
     )
 
 
-def with_stand_ins(plant: Plant, pade_order: int, successors: dict[Any, Any]) -> Plant:
-    """Return the same plant, with another order for any delays, and other models for its parts."""
-    if not plant.exact:
+def with_models(plant: Plant, successors: Mapping[Part, Part]) -> Plant:
+    """Return the same plant, with other models for its parts."""
+    if not successors.keys() & plant.parts:
         return plant
-    system = with_parts(whole_system(plant), successors)
-    return split_system(system, plant.nmeas, plant.ncon, pade_order or FIRST_ORDER)
+    return split_system(with_parts(whole_system(plant), successors), plant.nmeas, plant.ncon)
 
 
-def split_system(
-    system: System,
-    nmeas: int | None,
-    ncon: int | None,
-    pade_order: int = FIRST_ORDER,
-    E: Any = None,
-) -> Plant:
+def split_system(system: System, nmeas: int | None, ncon: int | None, E: Any = None) -> Plant:
     """Make the plant whose u and y are the last inputs and outputs of a system."""
-    if system.delays:
-        _check_parts(system.parts)
-        plant = split_system(stand_in(system, pade_order), nmeas, ncon)
-        vars(plant).update(exact=system, pade_order=pade_order * bool(system.times))
+    if system.parts:
+        system = with_first_models(system)
+        plant = split_system(modelled(system), nmeas, ncon)
+        vars(plant).update(exact=system)
         return plant
     A, B, C, D, dt, inputs, outputs, name, time_unit, _ = system
     nz = _leading_count("nmeas", nmeas, D.shape[0], "outputs")
@@ -402,14 +388,6 @@ def split_system(
         performances=outputs and outputs[:nz],
         time_unit=time_unit,
     )
-
-
-def _check_parts(parts: list[Any]) -> None:
-    if len(parts) > 1 and any(isinstance(part, SparsePart) for part in parts):
-        raise InputError(
-            "a loop can hold one large plant, or measured responses, but neither both nor two "
-            "large plants; join those into one sparse Plant"
-        )
 
 
 def _leading_count(label: str, last: Any, total: int, signals: str) -> int:

@@ -11,6 +11,7 @@ from pyhifoo.basics.arrays import Array
 from pyhifoo.basics.errors import InputError, brief
 from pyhifoo.parts import algebra
 from pyhifoo.parts.base import System
+from pyhifoo.parts.delay.part import dead_times, pure_delay
 
 _METHODS = {"zoh": "zoh", "foh": "foh", "tustin": "bilinear", "bilinear": "bilinear"}
 # A delay this near to a whole number of samples, as 0.3 / 0.1 is, is that number.
@@ -32,16 +33,16 @@ def discretise(system: System, period: float, method: str = "zoh") -> System:
         cont2discrete(system[:4], period, _METHODS[method])[:4] if system.A.size else system[:4]
     )
     sampled, blocks = system._replace(A=A, B=B, C=C, D=D, dt=period), []
-    for k, time in enumerate(system.delays):
+    for k, time in enumerate(dead_times(system)):
         samples = math.floor(time / period + WHOLE_SAMPLE)
-        blocks.append(algebra.delay(samples, period))
+        blocks.append(pure_delay(samples, period))
         if (rest := time - samples * period) > WHOLE_SAMPLE * period:
             if method != "zoh" or not held[k]:
                 raise InputError(
                     f"the delay {time:g} is no whole number of samples; use pade first"
                 )
             sampled = _held_over(sampled, m + k, _step(system.A, system.B[:, m + k], period - rest))
-    return algebra.replace_delays(sampled, blocks)
+    return algebra.replace_parts(sampled, blocks)
 
 
 def _step(A: Array, b: Array, time: float) -> Array:

@@ -16,6 +16,7 @@ from pyhifoo.basics.rational import Ratio, constants, exact, invert, nearest, ro
 from pyhifoo.basics.state_space import probe_points, same_response
 from pyhifoo.parts import algebra
 from pyhifoo.parts.base import System
+from pyhifoo.parts.delay.part import dead_times, pure_delay
 
 # With more states, an exact transfer function, or an exact reduction, takes over a second.
 MAX_EXACT_STATES = 100
@@ -35,9 +36,9 @@ def realise_ratios(matrix: Array, dt: float | bool | None = 0) -> System:
     for (i, j), entry in np.ndenumerate(matrix):
         _check_proper(entry, f" from input {j + 1} to output {i + 1}" * (matrix.size > 1))
     system = _with_input_delays(matrix, dt)
-    if system.delays and matrix.size > 1:
+    if system.parts and matrix.size > 1:
         other = algebra.transpose(_with_input_delays(matrix.T, dt))
-        system = min(system, other, key=lambda s: (len(s.A), len(s.delays)))
+        system = min(system, other, key=lambda s: (len(s.A), len(s.parts)))
     return system._replace(dt=dt)
 
 
@@ -54,11 +55,11 @@ def system_ratios(system: System) -> Array:
     for i, j in np.ndindex(D.shape):  # by the matrix determinant lemma
         closed = _exact_matrix(A - np.outer(B[:, j], C[i])).charpoly()
         whole[i, j] = Ratio.of(closed + (D[i, j] - 1) * den, den)
-    if not system.delays:
+    if not system.parts:
         return whole
     p, m = system.shape
-    advances = constants(np.zeros((len(system.delays),) * 2))
-    np.fill_diagonal(advances, np.array([Ratio.delay(-time) for time in system.delays]))
+    advances = constants(np.zeros((system.ports,) * 2))
+    np.fill_diagonal(advances, np.array([Ratio.delay(-time) for time in dead_times(system)]))
     return whole[:p, :m] + whole[:p, m:] @ invert(advances - whole[p:, m:]) @ whole[p:, :m]
 
 
@@ -94,7 +95,7 @@ def _with_input_delays(matrix: Array, dt: float | bool | None) -> System:
     taps = list(dict.fromkeys(tap for _, tap in paths))
     places = {(row, taps.index(tap)): path for (row, tap), path in paths.items()}
     core = _rational(places, (len(owners), len(taps)), bool(dt))
-    delayed = algebra.multiply(core, algebra.append(*(algebra.delay(nearest(t)) for _, t in taps)))
+    delayed = algebra.multiply(core, algebra.append(*(pure_delay(nearest(t)) for _, t in taps)))
     sources = np.eye(m + len(owners))[[signal for signal, _ in taps]]
     return algebra.wire(delayed, sources[:, :m], np.eye(p)[:, owners], sources[:, m:])
 

@@ -14,7 +14,7 @@ from pyhifoo.measures.realization import EPS, balancing_scale
 from pyhifoo.measures.spectral import poles_with_errors
 from pyhifoo.measures.weighting import Weight
 from pyhifoo.parts.base import read_system
-from pyhifoo.systems.plant import MATRIX_NAMES, Plant, changed
+from pyhifoo.systems.plant import Plant, split_system, whole_system
 
 # A pole within this many of its rounding errors of the boundary is meant to be on it.
 ON_BOUNDARY = 100.0
@@ -94,17 +94,21 @@ def absorb(
     boundary, and the derivatives of signals that u or w reach directly.
     """
     (A, B, C, P), k = separate_poles(weight, boundary_of(plant.dt))
-    w, z = (slice(None) if chosen is None else list(chosen) for chosen in (inputs, outputs))
-    n, nw = plant.nstates + len(A) - k, plant.B1[:, w].shape[1]
+    used, z = (slice(None) if chosen is None else list(chosen) for chosen in (inputs, outputs))
+    whole, nz, first = whole_system(plant), len(plant.performances), len(plant.disturbances)
+    states, w = len(whole.A), np.arange(first)[used]
+    n, nw = states + len(A) - k, len(w)
 
-    def rows(by_x: Array, by_w: Array, by_u: Array) -> Array:
-        """A signal is the matrix that gives it from the states, w and u."""
-        return np.hstack([by_x, np.zeros((len(by_x), n - plant.nstates)), by_w[:, w], by_u])
+    def rows(by_x: Array, by_inputs: Array) -> Array:
+        """A signal is the matrix that gives it from the states, w, u and the ports."""
+        return np.hstack(
+            [by_x, np.zeros((len(by_x), n - states)), by_inputs[:, w], by_inputs[:, first:]]
+        )
 
-    signal = rows(plant.C1[z], plant.D11[z], plant.D12[z])
-    stable = np.eye(n, signal.shape[1])[plant.nstates :]
+    signal = rows(whole.C[:nz][z], whole.D[:nz][z])
+    stable = np.eye(n, signal.shape[1])[states:]
     drive = A[:, k:] @ stable + B @ signal
-    dx = np.vstack([rows(plant.A, plant.B1, plant.B), drive[k:]])
+    dx = np.vstack([rows(whole.A, whole.B), drive[k:]])
     # Horner's rule, from the highest power. What cannot be differentiated here is left over.
     left: list[Array] = []
     term = P[-1] @ signal
@@ -114,13 +118,13 @@ def absorb(
         term = lower @ signal + (term * ~direct)[:, :n] @ dx
     while left and not left[-1].any():
         left.pop()
-    h, y = (
-        np.vstack([term + C[:, k:] @ stable, *left, drive[:k]]),
-        rows(plant.C, plant.D21, plant.D),
+    h = np.vstack([term + C[:, k:] @ stable, *left, drive[:k]])
+    outputs = np.vstack([h, rows(whole.C[nz:], whole.D[nz:])])
+    names = [""] * nw + list(plant.controls), [""] * len(h) + list(plant.measurements)
+    system = whole._replace(A=dx[:, :n], B=dx[:, n:], C=outputs[:, :n], D=outputs[:, n:])
+    weighted = split_system(
+        system._replace(inputs=names[0], outputs=names[1]), plant.nmeas, plant.ncon
     )
-    (Ap, B1, Bp), (C1, D11, D12), (Cp, D21, D) = (np.hsplit(M, [n, n + nw]) for M in (dx, h, y))
-    matrices = dict(zip(MATRIX_NAMES, (Ap, Bp, Cp, D, B1, C1, D11, D12, D21), strict=True))
-    weighted = changed(plant, **matrices, disturbances=None, performances=None)
     if not (left or k):
         return weighted, None
     pick = np.eye(len(h))

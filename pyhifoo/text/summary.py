@@ -78,7 +78,7 @@ def labelled(rows: list[tuple[str, str]]) -> list[str]:
 def summarise(result: Design) -> str:
     """Return the text that `print` shows."""
     problem = result.problem
-    shown = problem.plants[:1] if problem.box else problem.plants
+    shown = problem.plants[: len(problem.box.ranges)] if problem.box else problem.plants
     plants = ", ".join(f"{p.name or 'unnamed'} ({describe_size(p)})" for p in shown)
     plants += f", in {len(problem.plants)} scenarios" * bool(problem.box)
     kind, seed = result.structure.get("kind", "free"), result.options.get("seed")

@@ -8,12 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from pyhifoo.basics.arrays import block_diag
+from pyhifoo.basics.arrays import Array, block_diag
 from pyhifoo.basics.errors import InputError, brief
 from pyhifoo.measures.weighting import Weight
 from pyhifoo.parts import algebra
 from pyhifoo.parts.base import System
+from pyhifoo.problem.projecting import loop_of
+from pyhifoo.problem.statement import Problem
+from pyhifoo.structures import holds_code
+from pyhifoo.structures.base import Structure
 from pyhifoo.structures.blocks import places
+from pyhifoo.structures.maps import Frame
 from pyhifoo.systems.closed_loop import Loop
 from pyhifoo.systems.plant import Plant, split_system
 from pyhifoo.tuning.diagram import Diagram
@@ -21,13 +26,26 @@ from pyhifoo.tuning.diagram import Diagram
 
 @dataclass(frozen=True, eq=False)
 class Channels:
-    """Closes a diagram, `cut` at some signals, with blocks of these `orders`. Loops are kept."""
+    """Closes a diagram, `cut` at some signals, with blocks of these `orders`. Loops are kept.
+
+    `around` is the loop round the whole `plant`.
+    """
 
     plant: Plant
+    around: Loop
     diagram: Diagram | None
     orders: tuple[int, ...]
     cut: tuple[str, ...]
     _loops: dict[Any, Loop] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, problem: Problem, index: int, order: int, cut: tuple[str, ...] = ()) -> Channels:
+        """Return those of one of a problem's plants, for a controller of this order."""
+        orders = problem.block_orders if len(problem.block_orders) > 1 else (order,)
+        orders = orders if order else (0,) * len(orders)
+        diagram = problem.diagrams[index] if problem.diagrams else None
+        around = loop_of(problem, index, order)
+        return cls(problem.projected.plants[index], around, diagram, orders, cut)
 
     @property
     def period(self) -> float:
@@ -78,24 +96,27 @@ class Channels:
             system = algebra.wire(
                 algebra.append(system, less), np.vstack([np.eye(m), np.eye(nw, m)]), out_of
             )
-        whole = split_system(system, plant.nmeas, plant.ncon, plant.pade_order)
-        loop = Loop.around(whole, sum(self.orders))
-        return loop.pruned(self._free()) if self.cut else loop
+        loop = Loop.around(split_system(system, plant.nmeas, plant.ncon), sum(self.orders))
+        return loop.cut_to(self._free(), plant.dt) if self.cut else loop
 
-    def _places(self) -> list[tuple[Any, Any]]:
-        blocks = zip(self._diagram().blocks, self.orders, strict=True)
-        return places([(len(block.outputs), len(block.inputs), order) for block, order in blocks])
-
-    def _free(self) -> Any:
+    def _free(self) -> Array:
+        """Mark the entries of the controller that its blocks' structures can make nonzero."""
+        blocks = self._diagram().blocks
+        frames = [
+            Frame(len(b.outputs), len(b.inputs), k, self.plant.dt)
+            for b, k in zip(blocks, self.orders, strict=True)
+        ]
         free = block_diag(np.zeros(self.plant.D.T.shape), np.eye(sum(self.orders)))
-        for place in self._places():
-            free[place] = 1
+        for block, frame, place in zip(
+            blocks, frames, places([f[:3] for f in frames]), strict=True
+        ):
+            free[place] = _pattern(block.structure, frame)
         return free
 
     def whole(self) -> Loop:
         """Return the loop without inputs or outputs. If it is cut, what is left in feedback."""
         if "whole" not in self._loops:
-            loop = Loop.around(self.plant, sum(self.orders))
+            loop = self.around
             if self.cut:
                 inside = [
                     name for name in self._diagram().controls if name not in self.find(self.cut)
@@ -114,3 +135,13 @@ class Channels:
         last = np.cumsum(self.orders)[index := names.index(name)]
         states = np.arange(last - self.orders[index], last)
         return Loop.of_controller(self.plant, sum(self.orders)).of_states(states)
+
+
+def _pattern(structure: Structure, frame: Frame) -> Array | bool:
+    """Return where a random controller is not zero. A user's function may fill any entry."""
+    if holds_code(structure.describe()) or frame.order not in structure.orders(frame):
+        return True
+    parameters = structure.bind(frame)
+    theta = np.random.default_rng(0).uniform(0.5, 1.5, parameters.size)
+    K = parameters.matrix(np.where(parameters.lower == parameters.upper, parameters.lower, theta))
+    return True if K is None else K != 0

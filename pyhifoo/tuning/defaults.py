@@ -10,7 +10,7 @@ import numpy as np
 from pyhifoo.basics.errors import InputError
 from pyhifoo.measures.realization import Realization
 from pyhifoo.measures.sweep import response
-from pyhifoo.parts.algebra import select, stand_in
+from pyhifoo.parts.algebra import modelled, select
 from pyhifoo.problem.scaling import Scaling
 from pyhifoo.structures import PID
 from pyhifoo.tuning import specs
@@ -61,7 +61,8 @@ def _crossover(diagram: Diagram) -> tuple[float, float]:
     problem = tuning_problem([diagram], [], [], [0])
     scaling, boundary = Scaling.of(problem), problem.boundary
     d, y = diagram.find(["d"]), diagram.find(["y"])
-    G = stand_in(select(diagram.system(d, y), range(len(y)), range(len(d))), 8)
+    G = select(diagram.system(d, y), range(len(y)), range(len(d)))
+    G = modelled(G)
     frequencies = np.geomspace(scaling.slow / 30, min(scaling.fast, boundary.top / 2), 400)
     points = boundary.from_continuous(frequencies * (1e-3 + 1j))
     H = response(Realization.stack(*G[:4], boundary), points)

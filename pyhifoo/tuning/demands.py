@@ -4,78 +4,73 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Self
 
 from pyhifoo.basics.errors import InputError, brief, located
-from pyhifoo.problem.goal_costs import Criterion
+from pyhifoo.problem.goal_costs import Criterion, OwnCriterion
 from pyhifoo.problem.goals import Constraint, Goal
 from pyhifoo.problem.objectives import SPEC, Measure
 from pyhifoo.problem.statement import Problem, checked_problem, listed, position
 from pyhifoo.structures.base import Structure
 from pyhifoo.structures.blocks import Blocks
-from pyhifoo.systems.plant import FIRST_ORDER, split_system
 from pyhifoo.tuning.channels import Channels
 from pyhifoo.tuning.diagram import Diagram, StandardLoop
-from pyhifoo.tuning.specs import Part, Spec
+from pyhifoo.tuning.specs import Limit, Spec
 
 
-class _OfSpec:
+@dataclass(frozen=True, kw_only=True)
+class SpecDemand(OwnCriterion):
     """One demand stands for a spec on all of its plants. `plant` is the first of them."""
 
-    spec: Any
-    plants: tuple[int, ...]
+    spec: Spec = field()
+    plants: tuple[int, ...] = field(default=())
+
+    def __post_init__(self) -> None:
+        """The spec has checked itself."""
 
     @property
     def kind(self) -> Measure:
         return SPEC
 
-    def parts(self, problem: Problem, order: int) -> list[tuple[int, Part]]:
+    def moved(self, *plants: int) -> Self:
+        return replace(self, plant=plants[0], plants=plants)  # type: ignore[call-arg]
+
+    def limits(self, problem: Problem, order: int) -> list[tuple[int, Limit]]:
         """Return the spec's limits on each plant, for a controller of this order."""
         with located(self.spec.title):
             return [
-                (index, part)
+                (index, limit)
                 for index in self.plants
-                for part in self.spec.parts(self._channels(problem, index, order))
+                for limit in self.spec.limits(self._channels(problem, index, order))
             ]
 
     def _channels(self, problem: Problem, index: int, order: int) -> Channels:
-        if (key := (id(self.spec), index, order)) not in problem.kept:
-            orders = problem.block_orders if len(problem.block_orders) > 1 else (order,)
-            orders = orders if order else (0,) * len(orders)
-            diagram = problem.diagrams[index] if problem.diagrams else None
-            problem.kept[key] = Channels(problem.plants[index], diagram, orders, self.spec.open)
-        return problem.kept[key]
+        if (key := (id(self.spec), index, order)) not in problem.cache:
+            problem.cache[key] = Channels.of(problem, index, order, tuple(self.spec.open))
+        return problem.cache[key]
 
     def criterion(self, problem: Problem, order: int) -> Criterion:
-        """Return the spec's value as a function of the controller."""
-        return Criterion([(part.factor, part.term) for _, part in self.parts(problem, order)])
+        return Criterion([(limit.factor, limit.term) for _, limit in self.limits(problem, order)])
 
     @property
     def is_apart(self) -> bool:
-        """Whether its loops are not the plants' own, and so can be stable when those are not."""
         return bool(self.spec.open or getattr(self.spec, "block", None))
 
 
 @dataclass(frozen=True)
-class SpecGoal(_OfSpec, Goal):
+class SpecGoal(SpecDemand, Goal):  # type: ignore[misc]
     """A spec whose value is to be minimised."""
-
-    spec: Any = field(default=None, kw_only=True)
-    plants: tuple[int, ...] = field(default=(), kw_only=True)
-
-    def __post_init__(self) -> None:
-        """The spec has checked itself."""
 
 
 @dataclass(frozen=True)
-class SpecConstraint(_OfSpec, Constraint):
+class SpecConstraint(SpecDemand, Constraint):  # type: ignore[misc]
     """A spec whose value must be at most 1."""
 
-    spec: Any = field(default=None, kw_only=True)
-    plants: tuple[int, ...] = field(default=(), kw_only=True)
 
-    def __post_init__(self) -> None:
-        """The spec has checked itself."""
+def spec_demands(problem: Problem) -> list[SpecDemand]:
+    """Return those of a problem's demands that are specs: of a tuned loop, all."""
+    demands: Sequence[object] = problem.demands
+    return [item for item in demands if isinstance(item, SpecDemand)]
 
 
 def listed_specs(label: str, given: Any) -> list[Spec]:
@@ -86,10 +81,16 @@ def listed_specs(label: str, given: Any) -> list[Spec]:
     return specs
 
 
-def as_demand(spec: Spec, names: Sequence[str | None], *, goal: bool) -> Any:
-    """Tie a spec to the plants of these names."""
+def as_demand(
+    spec: Spec, names: Sequence[str | None], owners: Sequence[int] = (), *, goal: bool
+) -> Any:
+    """Tie a spec to the plants of these names. If they are scenarios, `owners` says of which."""
+    owners = owners or range(len(names))
     with located(spec.title):
-        chosen = range(len(names)) if spec.plant is None else [position("plant", spec.plant, names)]
+        owner = (
+            None if spec.plant is None else position("plant", spec.plant, names[: max(owners) + 1])
+        )
+    chosen = [index for index, own in enumerate(owners) if owner in (None, own)]
     given: dict[str, Any] = {"plant": chosen[0], "spec": spec, "plants": tuple(chosen)}
     return SpecGoal(SPEC.name, **given) if goal else SpecConstraint(SPEC.name, 1.0, **given)
 
@@ -99,7 +100,7 @@ def tuning_problem(
     goals: Sequence[Spec],
     constraints: Sequence[Spec],
     block_orders: Sequence[int],
-    pade_order: int = FIRST_ORDER,
+    owners: Sequence[int] = (),
     **options: Any,
 ) -> Problem:
     """Return the problem that specs pose on diagrams. `options` hold max_gain and penalty."""
@@ -107,24 +108,18 @@ def tuning_problem(
     for index, diagram in enumerate(diagrams):
         if _outline(diagram) != _outline(first):
             raise InputError(f"diagram {index} has other blocks than diagram 0; expected the same")
-    sizes = len(first.measurements), len(first.controls)
-    plants = [split_system(diagram.whole, *sizes, pade_order) for diagram in diagrams]
+    plants = [diagram.plant for diagram in diagrams]
     names = [plant.name for plant in plants]
     problem = checked_problem(
         plants,
-        [as_demand(spec, names, goal=True) for spec in goals],
-        [as_demand(spec, names, goal=False) for spec in constraints],
+        [as_demand(spec, names, owners, goal=True) for spec in goals],
+        [as_demand(spec, names, owners, goal=False) for spec in constraints],
         order=sum(block_orders),
         **options,
     )
     problem = replace(problem, diagrams=tuple(diagrams), block_orders=tuple(block_orders))
-    demands: Any = problem.demands
-    for item in demands:  # so that a faulty spec is refused here
+    for item in spec_demands(problem):  # so that a faulty spec is refused here
         item.criterion(problem, problem.order)
-    for index, diagram in enumerate(diagrams):
-        if problem.demands and not isinstance(diagram, StandardLoop):
-            named = (n for item in demands if index in item.plants for n in item.spec.signals)
-            diagram.refuse_loose_ends(set(diagram.find(named)))
     return problem
 
 

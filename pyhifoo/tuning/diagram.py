@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import difflib
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from copy import copy
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -16,11 +17,11 @@ from pyhifoo.basics.arrays import Array, block_diag
 from pyhifoo.basics.errors import InputError, brief, located
 from pyhifoo.basics.state_space import is_system
 from pyhifoo.parts import algebra
-from pyhifoo.parts.base import System
+from pyhifoo.parts.base import Part, System
 from pyhifoo.structures import PID, as_structure
-from pyhifoo.systems.dead_time import DelayedSystem, as_system, vector
-from pyhifoo.systems.plant import Plant
-from pyhifoo.systems.uncertain import Uncertain
+from pyhifoo.systems.dead_time import PartedSystem, as_system, vector
+from pyhifoo.systems.plant import Plant, split_system
+from pyhifoo.systems.uncertain import Uncertain, built
 
 Signals = str | Sequence[str]
 
@@ -77,7 +78,8 @@ class Diagram:
     ----------
     parts : sequence
         python-control systems and summing junctions, results of `delay`, `FrequencyData`, the
-        channels from u to y of `Plant` objects, and at least one `Block`.
+        channels from u to y of `Plant` objects, `Uncertain` ones of these, and at least one
+        `Block`. Parameters of the same name are one parameter.
     name : str, optional
         Shown in results, and selects this operating point in a spec.
 
@@ -96,15 +98,19 @@ class Diagram:
             raise InputError(f"parts is {brief(parts)}; expected a list of systems and blocks")
         if not isinstance(name, str | None):
             raise InputError(f"name is {brief(name)}; expected text")
+        self.uncertain = _joined(parts, name)
         fixed = [_named(part) for part in parts if not isinstance(part, Block)]
         blocks = [part for part in parts if isinstance(part, Block)]
         if not (fixed and blocks):
             raise InputError("a diagram needs at least one system and one Block")
         self.name = name
-        self._inputs = [signal for part in fixed for signal in part.inputs or ()]
-        self._outputs = [signal for part in fixed for signal in part.outputs or ()]
+        self._inputs, self._outputs = _with_scalars_joined(
+            [signal for part in fixed for signal in part.inputs or ()],
+            [signal for part in fixed for signal in part.outputs or ()],
+        )
         # The fixed parts side by side, under names that may repeat among the inputs.
-        self.fixed = algebra.append(*fixed)._replace(inputs=self._inputs, outputs=self._outputs)
+        whole = algebra.with_first_models(algebra.append(*fixed))
+        self.fixed = whole._replace(inputs=self._inputs, outputs=self._outputs)
         known = self._inputs + self._outputs
         self.blocks = tuple(
             replace(b, inputs=_expanded(b.inputs, known), outputs=_expanded(b.outputs, known))
@@ -125,13 +131,13 @@ class Diagram:
             twice = max(self.driven, key=self.driven.count)
             raise InputError(f"the signal {twice} is driven twice; add them in a summing junction")
         p, m = self.fixed.shape
-        links = np.abs(self.fixed.D[:p, :m]) @ _picks(self._inputs, self._outputs)
+        links = np.abs(self.fixed.D[:p, :m]) @ picks(self._inputs, self._outputs)
         reach = links = np.sign(links)
         for _ in links:
             reach = np.sign(reach + reach @ links)
         if looped := [self._outputs[k] for k in np.flatnonzero(reach.diagonal())]:
             raise InputError(f"there is an algebraic loop through {', '.join(looped)}")
-        if not (len(self.fixed.A) or self.fixed.delays):
+        if not (len(self.fixed.A) or self.fixed.parts):
             raise InputError("the fixed parts have no states; expected a plant with dynamics")
 
     def find(self, names: Iterable[str]) -> list[str]:
@@ -145,20 +151,6 @@ class Diagram:
                 raise InputError(f"unknown signal {brief(name)}; {advice}")
         return found
 
-    def refuse_loose_ends(self, used: set[str]) -> None:
-        """Name a signal that nothing drives and no spec has `used`, if that looks like a slip."""
-        unread = [name for name in self.driven if name not in self._inputs + self.measurements]
-        loose = [name for name in self.external if name not in used]
-        for name in loose:
-            close = difflib.get_close_matches(name, unread, 1, cutoff=0.7)
-            readers = [block for block in self.blocks if name in block.inputs]
-            if close or any(set(block.inputs) <= set(loose) for block in readers):
-                advice = f"; did you mean {close[0]}?" if close else ", and no spec starts from it"
-                raise InputError(f"nothing drives the signal {brief(name)}{advice}")
-        if idle := [name for name in self.controls if name in unread and name not in used]:
-            advice = f", and nothing drives {', '.join(loose)}" if loose else ""
-            raise InputError(f"the block's output {brief(idle[0])} drives nothing{advice}")
-
     def system(self, inputs: list[str], outputs: list[str], cut: Sequence[str] = ()) -> System:
         """Return the plant from (inputs, the blocks' outputs) to (outputs, the blocks' inputs).
 
@@ -166,22 +158,22 @@ class Diagram:
         """
         signals, (p, m) = self.signals, self.fixed.shape
         passed = np.diag([float(name not in cut) for name in signals])
-        shown, added = _picks(outputs, signals), _picks(signals, inputs)
+        shown, added = picks(outputs, signals), picks(signals, inputs)
         # The parts get two companions: each signal as it is driven, and as it is read.
-        count, drives = len(signals), _picks(signals, self._outputs)
+        count, drives = len(signals), picks(signals, self._outputs)
         loop = np.zeros((m + 2 * count, p + 2 * count))
-        loop[:m, p + count :] = _picks(self._inputs, signals)
+        loop[:m, p + count :] = picks(self._inputs, signals)
         loop[m : m + count, :p], loop[m + count :, p : p + count] = drives, passed
         into = np.vstack(
             [
                 np.zeros((m, len(inputs) + len(self.controls))),
-                np.roll(block_diag(added, _picks(signals, self.controls)), count, 0),
+                np.roll(block_diag(added, picks(signals, self.controls)), count, 0),
             ]
         )
         out_of = np.block(
             [
                 [np.zeros((len(outputs), p)), shown - shown @ passed, shown @ passed],
-                [np.zeros((len(self.measurements), p + count)), _picks(self.measurements, signals)],
+                [np.zeros((len(self.measurements), p + count)), picks(self.measurements, signals)],
             ]
         )
         whole = algebra.append(self.fixed, algebra.gain(np.eye(2 * count)))
@@ -199,6 +191,11 @@ class Diagram:
         return self.system(inputs, self.driven)._replace(
             inputs=inputs + self.controls, outputs=self.driven + readers, name=self.name
         )
+
+    @cached_property
+    def plant(self) -> Plant:
+        """The same, as the plant that the blocks close."""
+        return split_system(self.whole, len(self.measurements), len(self.controls))
 
     def __repr__(self) -> str:
         blocks = ", ".join(block.name for block in self.blocks)
@@ -225,25 +222,62 @@ class StandardLoop(Diagram):
         )
 
 
-def with_models(diagram: Diagram, successors: dict[Any, Any]) -> Diagram:
-    """Return the same diagram, with other models for its measured or large parts."""
-    if not diagram.fixed.parts:
+def with_blocks(diagram: Diagram, blocks: Iterable[Block]) -> Diagram:
+    """Return a diagram with other blocks between the same signals."""
+    other = copy(diagram)
+    other.blocks = tuple(blocks)
+    return other
+
+
+def with_part_models(diagram: Diagram, successors: Mapping[Part, Part]) -> Diagram:
+    """Return the same diagram, with other models for its parts."""
+    if not successors.keys() & diagram.fixed.parts:
         return diagram
     fixed = algebra.with_parts(diagram.fixed, successors)
     return type(diagram)([fixed, *diagram.blocks], name=diagram.name)
 
 
+def _joined(parts: Sequence[object], name: str | None) -> Uncertain | None:
+    """Return the uncertain diagram that some parts make, if any of them is uncertain."""
+    ranges: dict[str, tuple[float, float]] = {}
+    for part in parts:
+        for key, ends in part.ranges.items() if isinstance(part, Uncertain) else ():
+            if ranges.setdefault(key, ends) != ends:
+                raise InputError(f"two parts give {key} different ranges; rename it in one of them")
+
+    def build(**values: float) -> Diagram:
+        certain = [
+            part.build(**{key: values[key] for key in part.ranges})
+            if isinstance(part, Uncertain)
+            else part
+            for part in parts
+        ]
+        return Diagram(certain, name=name)
+
+    return Uncertain(build, **ranges) if ranges else None
+
+
+def _with_scalars_joined(inputs: list[str], outputs: list[str]) -> tuple[list[str], list[str]]:
+    """Take ``y[0]`` for ``y``, as python-control names a lone signal so, unless they are two."""
+    known = {*inputs, *outputs}
+    same = {
+        f"{name}[0]": name
+        for name in known
+        if f"{name}[1]" not in known and not {name, f"{name}[0]"} <= {*outputs}
+    }
+    return [same.get(name, name) for name in inputs], [same.get(name, name) for name in outputs]
+
+
 def _named(part: Any) -> System:
-    if isinstance(part, Uncertain):
-        raise InputError("a part is Uncertain; let its function build the whole Diagram instead")
-    if not (is_system(part) or isinstance(part, DelayedSystem | System | Plant)):
+    part = built(part) if isinstance(part, Uncertain) else part
+    if not (is_system(part) or isinstance(part, PartedSystem | System | Plant)):
         raise InputError(f"a part is {brief(part)}; expected a system, a delay or a Block")
     system = part if isinstance(part, System) else as_system(part)
     p, m = system.shape
     return system._replace(
         inputs=system.inputs or [f"u[{k}]" for k in range(m)],
         outputs=system.outputs or [f"y[{k}]" for k in range(p)],
-        dt=system.dt if len(system.A) or system.delays else None,
+        dt=system.dt if len(system.A) or system.parts else None,
     )
 
 
@@ -252,12 +286,14 @@ def _expanded(names: Iterable[str], known: list[str]) -> list[str]:
 
     def entries(name: str) -> list[str]:
         found = {k for k in known if re.fullmatch(re.escape(name) + r"\[\d+\]", k)}
+        if name not in known and name.removesuffix("[0]") in known:
+            return [name.removesuffix("[0]")]
         return [name] if name in known or not found else sorted(found, key=lambda k: (len(k), k))
 
     return [entry for name in names for entry in entries(name)]
 
 
-def _picks(rows: Sequence[str], columns: Sequence[str]) -> Array:
+def picks(rows: Sequence[str], columns: Sequence[str]) -> Array:
     """Return the matrix that is 1 where the names agree."""
     return np.array([[a == b for b in columns] for a in rows], float).reshape(
         len(rows), len(columns)

@@ -4,33 +4,46 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy.optimize import minimize
 
 import hanso
 from hanso.machinery.hull import shortest_weights
 from pyhifoo.basics.arrays import Array
-from pyhifoo.measures.checked import Checked, is_finite
+from pyhifoo.measures.checked import Checked
 from pyhifoo.measures.realization import Measured, Realization
 from pyhifoo.measures.response import Response
 from pyhifoo.measures.spectral import is_stable, poles_of
 from pyhifoo.measures.summits import NEARLY_ACTIVE, Summit, summit_of
-from pyhifoo.measures.sweep import COARSE, FINE, Peak, Shape, Sweep, largest_singular, response
+from pyhifoo.measures.sweep import (
+    COARSE,
+    CONTENDER,
+    Peak,
+    Shape,
+    Sweep,
+    band_gains,
+    band_peaks,
+    band_sweep,
+    largest_singular,
+    response,
+)
 from pyhifoo.measures.tracker import STABILITY_MARGIN, PeakTracker
-from pyhifoo.parts.delay.loop import Delayed
-from pyhifoo.parts.sparse.loop import SparseLoop
-from pyhifoo.problem.terms import PEAK_DRIFT, SPARE_PIECES, PeakTerm, RealLoop, Term, highest
+from pyhifoo.parts.base import ClosedLoop
+from pyhifoo.problem.terms import BREAKDOWNS, PEAK_DRIFT, SPARE_PIECES, PeakTerm, Term
 from pyhifoo.systems.closed_loop import Loop
 
-# A check climbs this many peaks, and a quick evaluation this many, from this share of the top.
-CHECKED_PEAKS, QUICK_PEAKS, CONTENDER = 40, 4, 0.9
+# A quick evaluation climbs this many peaks.
+QUICK_PEAKS = 4
 # The logarithms of a margin's scalings stay within this, as the best may lie at infinity.
 WIDEST_SCALING = 18.0
 # Peaks this near to the top share in the gradient of the least scaled peak.
 ACTIVE = 1e-7
+# A model's scaling is kept unless another is better by this share.
+BETTER_SCALING = 1e-4
 
 
 class BandTerm(Term):
@@ -45,22 +58,10 @@ class BandTerm(Term):
 
     def gains(self, system: Realization, frequencies: Array) -> Array:
         """Return the weighted gain at frequencies in radians per time unit."""
-        points = system.boundary.points(frequencies * self.period)
-        return self.shape(frequencies) * largest_singular(response(system, points))
+        return band_gains(system, self.shape, self.period, frequencies)
 
-    def _sweep(self, system: Realization, poles: Array, step: float) -> Sweep:
-        rates = system.boundary.to_continuous(poles) / self.period
-        return Sweep.of(rates, self.shape, system.boundary.top / self.period, step)
-
-    def _peaks(
-        self, system: Realization, share: float, most: int, thorough: bool = False
-    ) -> list[Peak]:
-        """Return no peak if the gain is infinite."""
-        poles, gains = poles_of(system.A), partial(self.gains, system.balanced()[0])
-        if not is_stable(poles, system.boundary, STABILITY_MARGIN):
-            return []
-        sweep = self._sweep(system, poles, FINE if thorough else COARSE)
-        return sweep.peaks(gains, share, most, thorough) if sweep.is_bounded(gains) else []
+    def _peaks(self, system: Realization, share: float, most: int) -> list[Peak]:
+        return band_peaks(system, self.shape, self.period, share, most, thorough=False)
 
     def _quick(self, system: Realization, cutoff: float) -> Measured | None:
         if cutoff < math.inf and self._last and self.gains(system, np.array(self._last)) > cutoff:
@@ -70,7 +71,7 @@ class BandTerm(Term):
         return self._measured(system, peaks)
 
     def _exact(self, system: Realization) -> Measured | None:
-        return self._measured(system, self._peaks(system, CONTENDER, CHECKED_PEAKS, True))
+        return self._measured(system, band_peaks(system, self.shape, self.period))
 
     def _measured(self, system: Realization, peaks: list[Peak]) -> Measured | None:
         if not peaks:
@@ -88,33 +89,15 @@ class BandTerm(Term):
             summits.append(Summit(frequency, weight * values, weight * left, right))
         return self._summit_pieces(K, system.n, None, summits) or None
 
-    def _check(self, K: Array, thorough: bool) -> Checked:
-        loop = self.loop.rounded(K)
-        if not is_finite(loop, thorough):
-            return Checked(math.inf)
-        found = highest(peaks := self._peaks(loop.system, CONTENDER, CHECKED_PEAKS, True))
-        if found.cost == math.inf:
-            return found
-        place = np.array([peaks[0].frequency])
-        noise = loop.spread(
-            found.cost, lambda near: self.gains(near.balanced()[0], place)[0], thorough
-        )
-        return found._replace(noise=found.noise + noise)
+    def _check(self, loop: ClosedLoop, K: Array) -> Checked:
+        return loop.peak(self.shape, self.period, self._hints(loop, K))
 
-    def _check_delayed(self, loop: Delayed) -> Checked:
-        return highest(loop.peaks(self.shape))
-
-    def _check_real(self, real: RealLoop, K: Array) -> Checked:
-        hint = self._check(K, False).frequency
-        hints = [hint] * (hint >= 0)
-        return highest(real.peaks(self.shape, self.period, hints) if real.is_stable else [])
-
-    def _phantoms(self, real: SparseLoop, K: Array) -> Iterator[float]:
-        return self._phantom_peaks(real, K, self.period)
+    def _overstated(self, loop: ClosedLoop, K: Array) -> Iterator[float]:
+        return self._overstated_peaks(loop, K, self.period)
 
     def obstacle(self, K: Array) -> str | None:
         system = self.loop.close(K).balanced()[0]
-        sweep = self._sweep(system, poles_of(system.A), COARSE)
+        sweep = band_sweep(system, poles_of(system.A), self.shape, self.period, COARSE)
         for end in sweep.ends:
             if not Sweep(sweep.grid, end[None]).is_bounded(partial(self.gains, system)):
                 if end[0] == sweep.grid[0]:
@@ -142,24 +125,7 @@ class StaticTerm(Term):
         gain = self._summit(system)
         return gain and self._summit_pieces(K, system.n, back, [summit_of(gain)])
 
-    def _check(self, K: Array, thorough: bool) -> Checked:
-        loop = self.loop.rounded(K)
-        if not is_finite(loop, thorough):
-            return Checked(math.inf)
-
-        def gain(system: Realization) -> float:
-            return Response(loop.weighted(system).balanced()[0]).at(0.0).value
-
-        return Checked(cost := gain(loop.system), loop.spread(cost, gain, thorough), 0.0)
-
-    def _check_delayed(self, loop: Delayed) -> Checked:
-        # Every stand-in has the exact slope at zero frequency, so any stable one will do.
-        if loop.rational is None:
-            return Checked(math.inf)
-        fixed = replace(Loop.fixed(loop.rational), weight=self.loop.weight)
-        return StaticTerm(fixed).check(np.zeros((0, 0)), False)
-
-    def _check_sparse(self, loop: SparseLoop, K: Array) -> Checked:
+    def _check(self, loop: ClosedLoop, K: Array) -> Checked:
         return loop.static_gain()
 
 
@@ -212,31 +178,43 @@ class ScaledPeakTerm(Term):
             top, self.scaled(system._replace(M=gradient), logs).M, np.eye(len(system.M))
         )
 
-    def _at_best_scaling(self, K: Array) -> Loop | None:
-        if (logs := self.best_scaling(self.loop.close(K))) is None:
-            return None
+    def check(self, K: Array, thorough: bool) -> Checked:
+        return self.at_best_scaling(K, thorough)[0]
 
-        def scaled(loop: Loop) -> Loop:
-            scaling = np.ones(len(loop.M0))
-            scaling[loop.n + 1 : loop.n + 1 + len(logs)] = np.exp(logs)
-            M0, L = loop.M0 * scaling / scaling[:, None], loop.L / scaling[:, None]
-            return replace(
-                loop, M0=M0, L=L, R=loop.R * scaling, exact=loop.exact and scaled(loop.exact)
-            )
+    def at_best_scaling(self, K: Array, thorough: bool) -> tuple[Checked, Term]:
+        """Return the least peak, and its term. Any scaling errs on the safe side."""
+        logs = None
+        with suppress(*BREAKDOWNS):
+            logs = self.best_scaling(self.loop.at(K).close(K))
+        if logs is None and not (thorough and self.loop.truth):
+            return Checked(math.inf), self
+        logs = np.zeros(len(self.loop.M0) - self.loop.n - 1) if logs is None else logs
+        first = PeakTerm(self.loop.scaled(np.exp(np.append(0, logs))))
+        found = first.check(K, thorough)
+        if not (thorough and self.loop.truth and found.cost < math.inf):
+            return found, first
+        # The true loop may call for another scaling than its model does.
+        loop = self.loop.closed(K)
+        H = loop.response(loop.frequencies([found.frequency]))
 
-        return scaled(self.loop)
+        def sampled(logs: Array) -> float:
+            scaling = np.exp(np.append(0, logs.clip(-WIDEST_SCALING, WIDEST_SCALING)))
+            return math.log(largest_singular(H * scaling / scaling[:, None]).max() + 1e-300)
 
-    def _check(self, K: Array, thorough: bool) -> Checked:
-        loop = self._at_best_scaling(K)
-        return PeakTerm(loop).check(K, thorough) if loop else Checked(math.inf)
+        simplex = np.vstack([logs, logs + 0.3 * np.eye(len(logs))])
+        logs = minimize(sampled, logs, method="Nelder-Mead", options={"initial_simplex": simplex}).x
+        second = PeakTerm(
+            self.loop.scaled(np.exp(np.append(0, logs.clip(-WIDEST_SCALING, WIDEST_SCALING))))
+        )
+        other = second.check(K, True)
+        return (
+            (other, second)
+            if other.safe() < (1 - BETTER_SCALING) * found.safe()
+            else (found, first)
+        )
 
-    def _check_real(self, real: RealLoop, K: Array) -> Checked:
-        return self._check(K, True)
-
-    def _check_delayed(self, loop: Delayed) -> Checked:
-        if loop.rational is None or (logs := self.best_scaling(loop.rational)) is None:
-            return Checked(math.inf)
-        return highest(Delayed(self.scaled(loop.system, logs), loop.times).peaks())
+    def _check(self, loop: ClosedLoop, K: Array) -> Checked:
+        return loop.peak()
 
 
 class _ScaledPeak:

@@ -21,7 +21,7 @@ from pyhifoo.measures.checked import Checked
 from pyhifoo.measures.realization import Realization
 from pyhifoo.measures.sweep import Shape
 from pyhifoo.parts import algebra
-from pyhifoo.parts.base import System, read_system
+from pyhifoo.parts.base import ENDLESS_POLES, System, read_system
 from pyhifoo.problem.terms import H2Term, PeakTerm, Term
 from pyhifoo.systems.closed_loop import Loop
 from pyhifoo.systems.plant import split_system
@@ -36,7 +36,7 @@ ONE = algebra.gain(1)
 LEAST_OVERSHOOT = 1e-3
 
 
-class Part(NamedTuple):
+class Limit(NamedTuple):
     """One limit of a spec: its value is the term's cost times a factor.
 
     `reached` puts a checked cost, at a controller, into the user's units.
@@ -100,7 +100,7 @@ class Spec(ABC):
         return {"kind": type(self).__name__} | {f.name: getattr(self, f.name) for f in fields(self)}
 
     @abstractmethod
-    def parts(self, loops: Channels) -> Iterator[Part]:
+    def limits(self, loops: Channels) -> Iterator[Limit]:
         """Yield the limits of which the spec's value is the largest."""
 
 
@@ -113,7 +113,7 @@ def _number(unit: str = "", *, inverse: bool = False) -> Callable[[Checked, Arra
     return reached
 
 
-def _peak(loops: Channels, loop: Loop, shape: Shape, what: str = "peak") -> Part:
+def _peak(loops: Channels, loop: Loop, shape: Shape, what: str = "peak") -> Limit:
     """Bound a gain by the reciprocal of a weight."""
     unit, period = frequency_unit(loops.plant.dt, loops.plant.time_unit), loops.period
     if shape.band[0] >= loop.boundary.top / period:
@@ -139,7 +139,7 @@ def _peak(loops: Channels, loop: Loop, shape: Shape, what: str = "peak") -> Part
         if plain
         else BandTerm(loop, replace(shape, factor=1.0) if flat else shape, period)
     )
-    return Part(term, shape.factor if flat else 1.0, what, asked, reached)
+    return Limit(term, shape.factor if flat else 1.0, what, asked, reached)
 
 
 @dataclass(frozen=True)
@@ -167,7 +167,7 @@ class Gain(Spec):
     def _check(self) -> None:
         vars(self)["limit"] = read_limit("limit", self.limit)
 
-    def parts(self, loops: Channels) -> Iterator[Part]:
+    def limits(self, loops: Channels) -> Iterator[Limit]:
         shape = reciprocal(self.limit, self.band, loops.plant.dt)
         yield _peak(loops, loops.between(self.inputs, self.outputs), shape)
 
@@ -198,7 +198,7 @@ class Sensitivity(Spec):
     def _check(self) -> None:
         vars(self)["limit"] = read_limit("limit", self.limit)
 
-    def parts(self, loops: Channels) -> Iterator[Part]:
+    def limits(self, loops: Channels) -> Iterator[Limit]:
         shape = reciprocal(self.limit, self.band, loops.plant.dt)
         yield _peak(loops, loops.between(self.at, self.at, less=self._less), shape)
 
@@ -253,12 +253,12 @@ class Tracking(Spec):
     def _check(self) -> None:
         vars(self)["dc_error"] = positive_number("dc_error", self.dc_error, or_zero=True)
 
-    def parts(self, loops: Channels) -> Iterator[Part]:
+    def limits(self, loops: Channels) -> Iterator[Limit]:
         w = 2 / self.response_time
-        limit = {"num": [self.peak_error, w * self.dc_error], "den": [1, w], "dt": 0}
+        bound = {"num": [self.peak_error, w * self.dc_error], "den": [1, w], "dt": 0}
         loop = loops.between(self.inputs, self.outputs, less=ONE)
-        part = _peak(loops, loop, reciprocal(limit, self.band, loops.plant.dt), "error")
-        yield part._replace(asked=f"as for {self.response_time:g} {_time_unit(loops)}")
+        limit = _peak(loops, loop, reciprocal(bound, self.band, loops.plant.dt), "error")
+        yield limit._replace(asked=f"as for {self.response_time:g} {_time_unit(loops)}")
 
 
 @dataclass(frozen=True)
@@ -291,7 +291,7 @@ class LoopShape(Spec):
         )
         vars(self)["target"] = read_limit("target", given)
 
-    def parts(self, loops: Channels) -> Iterator[Part]:
+    def limits(self, loops: Channels) -> Iterator[Limit]:
         over = reciprocal(self.target, self.band, loops.plant.dt)
         times = Shape(1 / over.factor, over.poles, over.zeros, over.dt, self.band)
         top = math.pi / loops.period if loops.plant.dt else math.inf
@@ -331,7 +331,7 @@ class Margins(Spec):
         if self.phase_deg >= 180 or not (self.gain_db or self.phase_deg):
             raise InputError("expected a margin that is not zero, and a phase below 180 degrees")
 
-    def parts(self, loops: Channels) -> Iterator[Part]:
+    def limits(self, loops: Channels) -> Iterator[Limit]:
         def reached(found: Checked, _: Array) -> str:
             a = 1 / (found.safe() or 1e-300)
             gain = 40 / math.log(10) * math.atanh(a) if a < 1 else math.inf
@@ -349,7 +349,7 @@ class Margins(Spec):
         a = max(
             math.tanh(self.gain_db * math.log(10) / 40), math.tan(math.radians(self.phase_deg) / 2)
         )
-        yield Part(term, a, "disk", f"{self.gain_db:g} dB, {self.phase_deg:g} degrees", reached)
+        yield Limit(term, a, "disk", f"{self.gain_db:g} dB, {self.phase_deg:g} degrees", reached)
 
 
 @dataclass(frozen=True)
@@ -360,8 +360,8 @@ class _Bounded(Spec):
 
     _positive = ("limit",)
 
-    def _part(self, term: Term, what: str) -> Part:
-        return Part(term, 1 / self.limit, what, f"at most {self.limit:g}", _number())
+    def _limit(self, term: Term, what: str) -> Limit:
+        return Limit(term, 1 / self.limit, what, f"at most {self.limit:g}", _number())
 
 
 @dataclass(frozen=True)
@@ -378,8 +378,8 @@ class Variance(_Bounded):
         A label; the position or name of the one plant that it is for; signals at which to cut.
     """
 
-    def parts(self, loops: Channels) -> Iterator[Part]:
-        yield self._part(H2Term(loops.between(self.inputs, self.outputs)), "H2 norm")
+    def limits(self, loops: Channels) -> Iterator[Limit]:
+        yield self._limit(H2Term(loops.between(self.inputs, self.outputs)), "H2 norm")
 
 
 @dataclass(frozen=True)
@@ -396,9 +396,9 @@ class IntegratedError(_Bounded):
         A label; the position or name of the one plant that it is for; signals at which to cut.
     """
 
-    def parts(self, loops: Channels) -> Iterator[Part]:
+    def limits(self, loops: Channels) -> Iterator[Limit]:
         loop = loops.between(self.inputs, self.outputs, integrated=True)
-        yield self._part(StaticTerm(loop), "integral")
+        yield self._limit(StaticTerm(loop), "integral")
 
 
 @dataclass(frozen=True)
@@ -415,9 +415,9 @@ class IAE(_Bounded):
         A label; the position or name of the one plant that it is for; signals at which to cut.
     """
 
-    def parts(self, loops: Channels) -> Iterator[Part]:
+    def limits(self, loops: Channels) -> Iterator[Limit]:
         for loop in _pairs(loops, self.inputs, self.outputs):
-            yield self._part(time_terms.AbsoluteAreaTerm(loop, loops.period), "integral")
+            yield self._limit(time_terms.AbsoluteAreaTerm(loop, loops.period), "integral")
 
 
 def _pairs(
@@ -473,12 +473,12 @@ class Step(Spec):
                 "expected at least one of overshoot, rise_time, settling_time and peak"
             )
 
-    def parts(self, loops: Channels) -> Iterator[Part]:
+    def limits(self, loops: Channels) -> Iterator[Limit]:
         period, unit = loops.period, _time_unit(loops)
         for loop in _pairs(loops, self.inputs, self.outputs) if self.peak else ():
             assert self.peak
             term = time_terms.LargestTerm(loop, period)
-            yield Part(term, 1 / self.peak, "peak", f"at most {self.peak:g}", _number())
+            yield Limit(term, 1 / self.peak, "peak", f"at most {self.peak:g}", _number())
         relative = self.overshoot is not None or self.rise_time or self.settling_time
         for loop in _pairs(loops, self.inputs, self.outputs, matched=True) if relative else ():
             if self.overshoot is not None:
@@ -486,7 +486,7 @@ class Step(Spec):
                     1 / max(self.overshoot, LEAST_OVERSHOOT),
                     f"at most {self.overshoot:g} %",
                 )
-                yield Part(
+                yield Limit(
                     time_terms.OvershootTerm(loop, period), factor, "overshoot", asked, _number("%")
                 )
             if time := self.rise_time:
@@ -495,13 +495,13 @@ class Step(Spec):
                     max(math.floor(time / period + 1e-9), 0.5) * period if loops.plant.dt else time
                 )
                 asked = f"at most {time:g} {unit}"
-                yield Part(
+                yield Limit(
                     time_terms.RiseTerm(loop, period), 1 / whole, "rise time", asked, _number(unit)
                 )
             if time := self.settling_time:
                 settling = time_terms.SettlingTerm(loop, period, time)
                 reached = partial(_settling_time, settling, unit)
-                yield Part(settling, 1.0, "settling time", f"at most {time:g} {unit}", reached)
+                yield Limit(settling, 1.0, "settling time", f"at most {time:g} {unit}", reached)
 
 
 def _settling_time(term: time_terms.SettlingTerm, unit: str, _: Checked, K: Array) -> str:
@@ -557,7 +557,7 @@ class StepLike(Spec):
             A, B, C, D, own = cont2discrete((A, B, C, D), float(dt))
         return System(A, B, C, D, algebra.common_time_base([own, dt]))
 
-    def parts(self, loops: Channels) -> Iterator[Part]:
+    def limits(self, loops: Channels) -> Iterator[Limit]:
         model = self.model(loops.plant.dt)
         loop = loops.between(self.inputs, self.outputs, less=model, integrated=True)
         count = len(loops.find(self.inputs))
@@ -571,7 +571,7 @@ class StepLike(Spec):
             return f"{short_digits(100 * found.safe() / size.cost)} %"
 
         asked = f"at most {100 * self.gap:g} %"
-        yield Part(H2Term(loop), 1 / (self.gap * size.cost), "mismatch", asked, reached)
+        yield Limit(H2Term(loop), 1 / (self.gap * size.cost), "mismatch", asked, reached)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -612,22 +612,19 @@ class Poles(Spec):
     def title(self) -> str:
         return super().title + f" of {self.block}" * bool(self.block and not self.name)
 
-    def parts(self, loops: Channels) -> Iterator[Part]:
+    def limits(self, loops: Channels) -> Iterator[Limit]:
         loop = loops.block(self.block) if self.block else loops.whole()
         if loops.plant.delays and not self.block and (self.damping or self.frequency < math.inf):
-            raise InputError(
-                "damping and frequency have no meaning with a delay, whose endless poles grow ever "
-                "faster and less damped. Bound the decay"
-            )
+            raise InputError(ENDLESS_POLES)
         term = partial(time_terms.PoleTerm, loop, period=loops.period, of_block=bool(self.block))
         rate = frequency_unit(loops.plant.dt, loops.plant.time_unit)
         for what, unit in (("decay", rate.replace("rad", "1")), ("damping", "")):
             if least := getattr(self, what):
                 asked = f"at least {least:g} {unit}".strip()
-                yield Part(term(what), least, what, asked, _number(unit, inverse=True))
+                yield Limit(term(what), least, what, asked, _number(unit, inverse=True))
         if self.frequency < math.inf or not (self.decay or self.damping):
             factor, asked = max(1 / self.frequency, 1e-100), f"at most {self.frequency:g} {rate}"
-            yield Part(term("frequency"), factor, "frequency", asked, _number(rate))
+            yield Limit(term("frequency"), factor, "frequency", asked, _number(rate))
 
 
 KINDS: dict[str, Any] = {

@@ -12,14 +12,13 @@ import numpy as np
 
 from hanso import Piece
 from pyhifoo.basics.arrays import Array
-from pyhifoo.measures.checked import Checked, is_finite
+from pyhifoo.measures.checked import Checked
 from pyhifoo.measures.realization import Measured, Realization
 from pyhifoo.measures.spectral import is_stable, poles_of, poles_with_slopes
 from pyhifoo.measures.sweep import response
 from pyhifoo.measures.tracker import STABILITY_MARGIN
-from pyhifoo.measures.transient import CorrectedTransient, Event, Transient
-from pyhifoo.parts.delay.loop import Delayed
-from pyhifoo.parts.sparse.loop import SparseLoop
+from pyhifoo.measures.transient import Event, StepResponse, Transient
+from pyhifoo.parts.base import ClosedLoop
 from pyhifoo.problem.terms import SPARE_PIECES, STEADY_ERROR, Term
 from pyhifoo.systems.closed_loop import Loop
 
@@ -29,8 +28,6 @@ NO_FINAL_VALUE = 1e-9
 RISE, SETTLED = (0.1, 0.9), 0.02
 # The relative error that locating events on samples leaves in a check.
 LOCATED = 1e-9
-# The same, with the series that stands for a large loop.
-EXPANDED = 1e-7
 # Lobes of a response that add up to less than this share of its integral count as one.
 SMALL_LOBES = 1e-11
 # A block's pole this slow, beside its fastest or in samples, is an integrator.
@@ -48,34 +45,18 @@ class RivalsTerm(Term):
     """A cost that is the largest of the rivals that `_rivals` yields."""
 
     @abstractmethod
-    def _rivals(self, system: Realization, most: int, thorough: bool = False) -> list[Rival]:
+    def _rivals(self, system: Realization, most: int) -> list[Rival]:
         """Return about so many of the highest, or none if the cost is infinite."""
 
-    def _top(self, system: Realization, thorough: bool = False) -> Measured | None:
-        rivals = self._rivals(system, 1 + 2 * thorough, thorough)
-        return max((rival.measured for rival in rivals), key=lambda m: m.value, default=None)
-
     def _quick(self, system: Realization, cutoff: float) -> Measured | None:
-        return self._top(system)
+        rivals = (rival.measured for rival in self._rivals(system, 1))
+        return max(rivals, key=lambda measured: measured.value, default=None)
 
     def _pieces(self, K: Array) -> list[Piece] | None:
         return [
             Piece(measured.value, self.loop.pull_back(K, measured).ravel(), position=place)
             for measured, place in self._rivals(self.loop.close(K), K.size + SPARE_PIECES)
         ] or None
-
-    def _checked(self, K: Array, thorough: bool) -> Checked:
-        def cost(system: Realization) -> float:
-            top = self._top(system, True)
-            return top.value if top else math.inf
-
-        loop = self.loop.rounded(K)
-        value = cost(loop.system)
-        return Checked(value, loop.spread(value, cost, False) if value < math.inf else 0.0)
-
-    def _check(self, K: Array, thorough: bool) -> Checked:
-        finite = is_finite(self.loop.rounded(K), thorough)
-        return self._checked(K, thorough) if finite else Checked(math.inf)
 
 
 class PoleTerm(RivalsTerm):
@@ -98,15 +79,20 @@ class PoleTerm(RivalsTerm):
             return 1 / decay, decay**-2 + 0j
         return size / decay, outward / decay + size / decay**2
 
-    def _rivals(self, system: Realization, most: int, thorough: bool = False) -> list[Rival]:
+    def _rates(self, poles: Array) -> tuple[Array, Array]:
+        """Return the poles in continuous time, and which of them count."""
+        boundary, kept = self.loop.boundary, np.ones(len(poles), bool)
+        if self.of_block and self.quantity != "decay":
+            kept = np.abs(poles - boundary.limit) > INTEGRATOR * np.abs(poles).max(initial=0.0)
+        return boundary.to_continuous(poles) / self.period, kept
+
+    def _rivals(self, system: Realization, most: int) -> list[Rival]:
         none = [Rival(Measured(0.0, np.zeros(system.n), np.zeros(system.n)))]
         if not system.n:
             return none
         poles, U, V = poles_with_slopes(system.A)
-        rates = system.boundary.to_continuous(poles) / self.period
-        kept = poles.imag >= 0
-        if self.of_block and self.quantity != "decay":
-            kept &= np.abs(poles - system.boundary.limit) > INTEGRATOR * np.abs(poles).max()
+        rates, kept = self._rates(poles)
+        kept &= poles.imag >= 0
         if (rates.real[kept] >= 0).any():
             return []
         with np.errstate(all="ignore"):
@@ -122,21 +108,16 @@ class PoleTerm(RivalsTerm):
             for k in chosen
         ] or none
 
-    def _check(self, K: Array, thorough: bool) -> Checked:
-        return self._checked(K, thorough) if self.of_block else super()._check(K, thorough)
+    def _check(self, loop: ClosedLoop, K: Array) -> Checked:
+        def cost(poles: Array) -> float:
+            rates, kept = self._rates(poles)
+            with np.errstate(all="ignore"):
+                values = np.where(rates.real < 0, self.costs(rates)[0], math.inf)
+            return float(values[kept].max(initial=0.0))
 
-    def _check_delayed(self, loop: Delayed) -> Checked:
-        growth = loop.abscissa(1e-11)[0].safe()
-        return Checked(-1 / growth if growth < 0 else math.inf)
-
-    def _check_sparse(self, loop: SparseLoop, K: Array) -> Checked:
-        def costs(poles: Array) -> Array:
-            return self.costs(self.loop.boundary.to_continuous(poles + 0j) / self.period)[0]
-
-        if self.quantity == "decay":
-            growth = loop.growth().safe(limit := self.loop.boundary.limit)
-            return Checked(float(costs(np.array([growth]))[0]) if growth < limit else math.inf)
-        return loop.worst_pole(costs)
+        if not (self.of_block or loop.is_stable):
+            return Checked(math.inf)
+        return (loop.slowest_pole if self.quantity == "decay" else loop.worst_pole)(cost)
 
     def obstacle(self, K: Array) -> str | None:
         poles, limit = poles_of(self.loop.close(K).A), self.loop.boundary.limit
@@ -155,52 +136,28 @@ class StepTerm(RivalsTerm):
         self.period = period
 
     @abstractmethod
-    def _events(self, step: Transient, most: int) -> Iterator[tuple[Event, float]]:
+    def _events(self, step: StepResponse, most: int) -> Iterator[tuple[Event, float]]:
         """Yield about so many of the highest rivals, each with its time."""
 
-    def _rivals(self, system: Realization, most: int, thorough: bool = False) -> list[Rival]:
+    def _rivals(self, system: Realization, most: int) -> list[Rival]:
         poles = poles_of(system.A)
         if not (system.n and is_stable(poles, system.boundary, STABILITY_MARGIN)):
             return []
-        step, identity = Transient(system, poles, thorough), np.eye(system.n + 1)
+        step, identity = Transient(system, poles), np.eye(system.n + 1)
         return [
             Rival(Measured(*event, identity), math.log(time + 1e-300))
-            for event, time in (self._events(step, most) if step.complete or not thorough else ())
+            for event, time in self._events(step, most)
         ]
 
-    def transient(self, K: Array) -> Transient | None:
-        """Return the exact response, or None if the loop is not stable."""
-        if isinstance(real := self.real(K), SparseLoop):
-            if not real.is_stable:
-                return None
-            system = real.rational
-            if self._settles_at_zero(K):  # by the loop's structure, so the series' error must go
-                system = system._replace(M=system.M.copy())
-                system.M[-1, -1] -= response(system, np.full(1, system.boundary.limit)).real.item()
-        elif delayed := self.loop.delayed(K):
-            return _corrected(delayed)
-        else:
-            system = self.loop.close(K)
-        stable = system.n and is_stable(poles := poles_of(system.A), system.boundary)
-        return Transient(system, poles, True) if stable else None
-
-    def _check(self, K: Array, thorough: bool) -> Checked:
-        found = super()._check(K, thorough)
+    def _check(self, loop: ClosedLoop, K: Array) -> Checked:
+        found = loop.of_step(self._value)
         return found._replace(
             noise=found.noise + LOCATED * found.cost if found.cost < math.inf else 0
         )
 
-    def _value(self, step: Transient | None) -> float:
-        events = self._events(step, 5) if step and step.complete else ()
+    def _value(self, step: StepResponse | None) -> float:
+        events = self._events(step, 3) if step and step.complete else ()
         return max((value for (value, _), _ in events), default=math.inf)
-
-    def _check_delayed(self, loop: Delayed) -> Checked:
-        fine, coarse = (self._value(_corrected(loop, coarseness)) for coarseness in (1, 2))
-        return Checked(fine, abs(fine - coarse) + LOCATED * fine if fine < math.inf else 0.0)
-
-    def _check_sparse(self, loop: SparseLoop, K: Array) -> Checked:
-        value = self._value(self.transient(K))
-        return Checked(value, EXPANDED * value if value < math.inf else 0.0)
 
     def _settles_at_zero(self, K: Array) -> bool:
         system = self.loop.close(K).balanced()[0]
@@ -210,14 +167,7 @@ class StepTerm(RivalsTerm):
         return bool(gains[0] <= NO_FINAL_VALUE * gains.max())
 
 
-def _corrected(loop: Delayed, coarseness: int = 1) -> Transient | None:
-    system = loop.rational
-    return system and CorrectedTransient(
-        system, poles_of(system.A), *loop.step_correction(coarseness)
-    )
-
-
-def ends_at_zero(step: Transient) -> bool:
+def ends_at_zero(step: StepResponse) -> bool:
     """Tell whether a response returns to zero, as after a disturbance."""
     return abs(step.final[0]) <= NO_FINAL_VALUE * np.abs(step.y).max()
 
@@ -238,11 +188,11 @@ def _size(event: Event) -> Event:
 class LargestTerm(StepTerm):
     """The largest magnitude."""
 
-    def _events(self, step: Transient, most: int) -> Iterator[tuple[Event, float]]:
+    def _events(self, step: StepResponse, most: int) -> Iterator[tuple[Event, float]]:
         return largest_events(step, most)
 
 
-def largest_events(step: Transient, most: int) -> Iterator[tuple[Event, float]]:
+def largest_events(step: StepResponse, most: int) -> Iterator[tuple[Event, float]]:
     """Yield the magnitudes at the end and at the highest extrema."""
     times, values = step.extrema()
     yield _size(step.final), 1e300
@@ -263,7 +213,7 @@ class _RelativeTerm(StepTerm):
 class OvershootTerm(_RelativeTerm):
     """The overshoot, in per cent."""
 
-    def _events(self, step: Transient, most: int) -> Iterator[tuple[Event, float]]:
+    def _events(self, step: StepResponse, most: int) -> Iterator[tuple[Event, float]]:
         if ends_at_zero(step):
             return
         times, values = step.extrema()
@@ -277,13 +227,13 @@ class OvershootTerm(_RelativeTerm):
 class RiseTerm(_RelativeTerm):
     """The rise time. In discrete time, the samples are joined by straight lines."""
 
-    def _events(self, step: Transient, most: int) -> Iterator[tuple[Event, float]]:
+    def _events(self, step: StepResponse, most: int) -> Iterator[tuple[Event, float]]:
         start, end = (None if ends_at_zero(step) else self._passing(step, share) for share in RISE)
         if start and end:
             (first, by_first), (last, by_last) = start, end
             yield (self.period * (last - first), self.period * (by_last - by_first)), 1.0
 
-    def _passing(self, step: Transient, share: float) -> Event | None:
+    def _passing(self, step: StepResponse, share: float) -> Event | None:
         level, by_level = share * step.final[0], share * step.final[1]
         if step.y[0] / level >= 1:
             return 0.0, 0 * step.units
@@ -291,8 +241,7 @@ class RiseTerm(_RelativeTerm):
             return None
         time = float(times[0])
         if not step.discrete:
-            (value, gradient), slope = step.at(time), step.slope_at(time)
-            return time - (value - level) / slope, (by_level - gradient) / slope
+            return step.passing(time, (level, by_level))
         time = math.ceil(time) - 1
         before, after = step.at(time), step.at(time + 1)
         part = _ratio(
@@ -312,14 +261,14 @@ class SettlingTerm(StepTerm):
         start = deadline / period
         self.start = math.floor(start * (1 + 1e-12)) if loop.boundary.discrete else start
 
-    def _band(self, step: Transient) -> Event:
+    def _band(self, step: StepResponse) -> Event:
         events = (
             [event for event, _ in largest_events(step, 2)] if ends_at_zero(step) else [step.final]
         )
         size, gradient = _size(max(events, key=lambda event: event[0]))
         return SETTLED * size + 1e-300, SETTLED * gradient
 
-    def _events(self, step: Transient, most: int) -> Iterator[tuple[Event, float]]:
+    def _events(self, step: StepResponse, most: int) -> Iterator[tuple[Event, float]]:
         (times, values), band = step.extrema(), self._band(step)
         late = times > self.start
         for time in (
@@ -331,7 +280,7 @@ class SettlingTerm(StepTerm):
 
     def settling_time(self, K: Array) -> float:
         """Return when the response enters the band for good."""
-        if (step := self.transient(K)) is None or not step.complete:
+        if (step := self.loop.closed(K).step()) is None or not step.complete:
             return math.inf
         band = self._band(step)[0]
         last = max(step.crossings(step.final[0] + side * band).max(initial=0.0) for side in (-1, 1))
@@ -343,7 +292,7 @@ class AbsoluteAreaTerm(StepTerm):
 
     effort = 12.0
 
-    def _events(self, step: Transient, most: int) -> Iterator[tuple[Event, float]]:
+    def _events(self, step: StepResponse, most: int) -> Iterator[tuple[Event, float]]:
         if not ends_at_zero(step):
             return
         crossings = step.crossings(0.0)

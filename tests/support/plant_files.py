@@ -7,6 +7,7 @@ import pytest
 
 from pyhifoo.basics.errors import InputError
 from pyhifoo.files.plants import load_plants
+from pyhifoo.parts.delay.part import dead_times
 
 DATA = Path(__file__).parents[1] / "pyhifoo" / "files" / "data"
 MATRICES = {"A": [[0.0, 1.5], [-2.25, -3.0]], "B": [[0.0], [2.0]], "C": [[1.0, 0.0]]}
@@ -41,5 +42,5 @@ def response(system, s=0.3 + 0.7j):
 def delayed_response(system, s=0.3 + 0.7j):
     """Return the response of a `System`, with the channels of its delays closed."""
     H, (p, m) = response(system, s), system.shape
-    advances = np.diag(np.exp(s * np.array(system.delays)))
+    advances = np.diag(np.exp(s * np.array(dead_times(system))))
     return H[:p, :m] + H[:p, m:] @ np.linalg.solve(advances - H[p:, m:], H[p:, :m])

@@ -53,7 +53,7 @@ class Model:
         """Whether this is a constant matrix."""
         if is_rational(self.fields):
             return all(r.num.is_constant() and r.den.is_constant() for r in self.ratios.flat)
-        return not (len(self.system.A) or self.system.delays)
+        return not (len(self.system.A) or self.system.parts)
 
     @property
     def is_variable(self) -> bool:

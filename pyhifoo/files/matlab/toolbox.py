@@ -22,6 +22,7 @@ from pyhifoo.files.matlab.properties import Inspector, sample_time
 from pyhifoo.files.matlab.values import matrix, real_matrix, scalar, whole
 from pyhifoo.files.realisation import is_rational
 from pyhifoo.parts import algebra
+from pyhifoo.parts.delay.part import check_delay, dead_times
 from pyhifoo.systems.sampling import discretise
 from pyhifoo.systems.transfer import realise_ratios
 
@@ -163,7 +164,7 @@ def _minreal(model: Model, tolerance: Any = None, *_verbose: Any) -> Model:
 def _pade(delayed: Any, order: Any = 1.0) -> Any:
     n = whole(order)
     if not isinstance(delayed, Model):
-        algebra.check_delay(scalar(delayed), 0)
+        check_delay(scalar(delayed), 0)
         approximation = rational.pade(scalar(delayed), n).polynomials()
         return tuple(rational.coefficients(p)[None] for p in approximation)
     if delayed.dt:
@@ -172,8 +173,8 @@ def _pade(delayed: Any, order: Any = 1.0) -> Any:
     if is_rational(delayed.fields):
         body = np.frompyfunc(lambda r: r.with_delays_as(block), 1, 1)(delayed.ratios)
     else:
-        blocks = [realise_ratios(np.array([[block(time)]])) for time in delayed.system.delays]
-        body = algebra.replace_delays(delayed.system, blocks)
+        blocks = [realise_ratios(np.array([[block(time)]])) for time in dead_times(delayed.system)]
+        body = algebra.replace_parts(delayed.system, blocks)
     return replace(delayed.with_body(body), absorbed_delays=False)
 
 

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -32,6 +33,8 @@ REACH, LEAST_DAMPING = 1e3, 1e-7
 CANCELLING = 30.0
 # A fit's error is multiplied if its gain rises this much between two points, or beyond the last.
 SPURIOUS_RISE, DISTRUST_WITHIN, DISTRUST_BEYOND = 3.0, 1.5, 30.0
+# The same, if it has a zero below the first point. At this share of that, all else has settled.
+DISTRUST_BELOW, DEEP = 3.0, 1e-6
 
 
 class Fit(NamedTuple):
@@ -68,7 +71,17 @@ class Fitter:
         def merit(fit: Fit) -> float:
             return max(fit.error, CLOSE) * (1 + cost * len(fit.matrices[0]))
 
-        return min(fits, key=merit, default=None)
+        best = min(fits, key=merit, default=None)
+        if not (best and self.integrators and self._has_slow_zero(best.matrices)):
+            return best
+        # That zero cancels an integrator, which the data show to be a slow lag.
+        fewer = replace(self, integrators=self.integrators - 1).best(highest)
+        sound = fewer and not self._has_slow_zero(fewer.matrices)
+        return fewer if fewer and sound and fewer.error < max(best.error, 1.0) else best
+
+    def _has_slow_zero(self, matrices: Matrices) -> bool:
+        model = Realization.stack(*matrices, CONTINUOUS)
+        return has_slow_zero(lambda w: response(model, 1j * w), self.frequencies[0])
 
     def _by_entries(self, highest: int) -> Fit | None:
         """Entries with lags and delays of their own take fewer states apart than together."""
@@ -219,7 +232,22 @@ class Fitter:
             error *= DISTRUST_WITHIN
         if gains[beyond].max() > SPURIOUS_RISE * sizes[w >= w[-1] / 2].max():
             error *= DISTRUST_BEYOND
+        if self._has_slow_zero(matrices):
+            error = DISTRUST_BELOW * error
         return error if error < math.inf else 1e300
+
+
+def has_slow_zero(respond: Callable[[Array], Array], low: float) -> bool:
+    """Tell whether a model has a zero below the first frequency, of which no data show the side.
+
+    That flattens the gain, or turns its sign against the one that phase and slope give there.
+    """
+    G = respond(low * np.array([1, 1.2, DEEP, 1.2 * DEEP]))
+    G = np.linalg.det(G)[:, None] if G.shape[1] == G.shape[2] else G.reshape(4, -1)
+    G = G[:, G.all(axis=0)]
+    slopes = np.log(np.abs(G[1::2] / G[::2])) / math.log(1.2)
+    signs = np.sign((G[::2] / 1j**slopes).real)
+    return bool(((signs[0] != signs[1]) | (slopes[1] < slopes[0] - 0.6) | (slopes[1] > 0.5)).any())
 
 
 def _joined(blocks: list[tuple[Array, Array, Array]]) -> tuple[Array, Array, Array]:

@@ -1,99 +1,42 @@
-"""A measured response as a part of a loop, with the rational model that stands in for it."""
+"""A measured response as a part of a loop, and the choice of its fit."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import schur
-from scipy.ndimage import median_filter
 
 from pyhifoo.basics.arrays import Array
 from pyhifoo.basics.errors import InputError
 from pyhifoo.measures.boundary import boundary_of
 from pyhifoo.measures.realization import Realization
-from pyhifoo.measures.sweep import distinct
+from pyhifoo.measures.weighting import Weight
 from pyhifoo.parts.algebra import gain
-from pyhifoo.parts.base import System
+from pyhifoo.parts.base import Account, ClosedLoop, Part, System
+from pyhifoo.parts.dense import with_inner
+from pyhifoo.parts.measured.data import Measurements, Samples
 from pyhifoo.parts.measured.fitting import Fit, Fitter
 from pyhifoo.parts.measured.loop import MeasuredLoop
 
-FEWEST_POINTS, MOST_POINTS, MOST_SIGNALS = 8, 200_000, 12
 # A fit takes at most about this many of the points. A check takes them all.
 FITTED_POINTS = 1200
 # What a fit may err by, beyond the noise: relatively, and in a loop's return difference.
 RELATIVE, IN_LOOP = 3e-3, 5e-5
-# Noise is told from the roughness of this many neighbours.
-NEIGHBOURS = 21
 # Data contradict the stated poles if a model of at most this order does this much better without.
 PLAIN_ORDER, CONTRADICTING = 8, 10.0
 
 
-class Samples(NamedTuple):
-    """One sweep: rising frequencies in radians per time unit, and a transfer matrix at each."""
-
-    frequencies: Array
-    G: Array
-
-    @classmethod
-    def of(
-        cls, frequencies: Any, G: Any, dt: float | bool, fewest: int = FEWEST_POINTS
-    ) -> list[Samples]:
-        """Check and sort measured points. Those at a frequency seen before form a further sweep."""
-        frequencies, G = np.array(frequencies, float), np.array(G, complex)
-        if len(frequencies) > MOST_POINTS or max(G.shape[1:]) > MOST_SIGNALS:
-            raise InputError(
-                f"the data have {len(G)} frequencies of {G.shape[1]} by {G.shape[2]} signals; the "
-                f"limit is {MOST_POINTS}, of {MOST_SIGNALS} by {MOST_SIGNALS}"
-            )
-        sound = np.isfinite(G).all(axis=(1, 2)) & (frequencies >= 0) & (frequencies < 1e100)
-        if not sound.all():
-            raise InputError(
-                f"point {sound.argmin() + 1}, at the frequency {frequencies[sound.argmin()]:g}, is "
-                "not valid; expected a finite response at a frequency that is not negative"
-            )
-        if len(set(frequencies.tolist())) < fewest or not (G.any() and frequencies.any()):
-            raise InputError(
-                f"the data are too few, or all zero; expected at least {FEWEST_POINTS} "
-                "frequencies, and better twenty a decade"
-            )
-        if dt and frequencies.max() * dt > math.pi * (1 + 1e-6):
-            raise InputError(f"the data go beyond the Nyquist frequency, {math.pi / dt:g}")
-        # A static gain is as good as one at a frequency far below the others.
-        frequencies[frequencies == 0] = frequencies[frequencies > 0].min() / 100
-        order = np.argsort(frequencies, kind="stable")
-        frequencies, G = frequencies[order], G[order]
-        repeats = np.arange(len(G)) - np.searchsorted(frequencies, frequencies)
-        return [cls(frequencies[repeats == k], G[repeats == k]) for k in range(repeats.max() + 1)]
-
-    @property
-    def noise(self) -> Array:
-        """About the deviation of each point, from fourth differences, in which a curve vanishes."""
-        if len(self.G) < NEIGHBOURS:
-            return np.zeros(self.G.shape)
-        window, found = (NEIGHBOURS, 1, 1), []
-        # Relative noise is plainer in the logarithm, where a steep slope or a delay is smooth.
-        logs = np.log(np.abs(self.G) + 1e-300) + 1j * np.unwrap(np.angle(self.G), axis=0)
-        for values, unit in ((self.G, 1.0), (logs, np.abs(self.G))):
-            rough = np.pad(np.abs(np.diff(values, 4, axis=0)), ((2, 2), (0, 0), (0, 0)), "edge")
-            found.append(unit * median_filter(rough, window, mode="mirror") / 7)
-        return np.minimum(*found)
-
-
 @dataclass(frozen=True, eq=False)
-class MeasuredPart:
-    """Sweeps of one plant, the unstable poles and integrators that it has, and a fit."""
+class MeasuredPart(Measurements, Part):
+    """Measurements within a loop. `units` says in words how their file was read."""
 
-    sweeps: tuple[Samples, ...]
-    unstable_poles: int
-    integrators: int
-    model: System
+    units: str = ""
 
-    loop = MeasuredLoop
+    precedence, refinements, worthwhile, is_noisy = 1, 1, 1.4, True
+    listed_poles = "Measured data have no poles. These are those of the fit."
+    why_unproved = "the encirclements are counted on the data, given the poles stated"
 
     @classmethod
     def fitted(
@@ -120,59 +63,43 @@ class MeasuredPart:
     def __str__(self) -> str:
         return f"{sum(len(sweep.G) for sweep in self.sweeps)} measured points"
 
-    @property
-    def period(self) -> float:
-        """The sample time, or 1."""
-        return float(self.model.dt or 1)
+    def response(self, points: Array) -> Array:
+        raise InputError("a measured system has no value at an arbitrary point")
 
-    @cached_property
-    def frequencies(self) -> Array:
-        """Those of all sweeps, in radians per sample if there are samples."""
-        return self.period * distinct(np.concatenate([s.frequencies for s in self.sweeps]))
-
-    @cached_property
-    def _triangular(self) -> tuple[Array, Array, Array]:
-        T, Q = schur(self.model.A, output="complex")
-        return T, Q.conj().T @ self.model.B, self.model.C @ Q
-
-    def modelled(self, frequencies: Array) -> Array:
-        """Return the fit's response, by back substitution at all frequencies at once."""
-        (T, B, C), points = self._triangular, boundary_of(self.model.dt).points(frequencies)
-        X = np.zeros((len(T), len(points), B.shape[1]), complex)
-        flat = X.reshape(len(T), -1)
-        for k in reversed(range(len(T))):
-            X[k] = (B[k] + (T[k, k + 1 :] @ flat[k + 1 :]).reshape(X[k].shape)) / (
-                points - T[k, k]
-            )[:, None]
-        return (C @ flat).reshape(len(C), *X.shape[1:]).swapaxes(0, 1) + self.model.D
-
-    @cached_property
-    def _residuals(self) -> list[tuple[Array, Array]]:
-        """What each sweep adds to the fit. That fades within an octave of its ends."""
-        found = []
-        for frequencies, G in self.sweeps:
-            logs = np.log(self.period * frequencies)
-            residual = np.pad(G - self.modelled(np.exp(logs)), ((1, 1), (0, 0), (0, 0)))
-            found.append((np.r_[logs[0] - 0.7, logs, logs[-1] + 0.7], residual))
-        return found
-
-    def at(self, frequencies: Array, sweep: int) -> Array:
-        """Return a sweep's response: as measured at its points, and bent like the fit between."""
-        logs, residual = self._residuals[sweep % len(self.sweeps)]
-        added = [
-            np.interp(np.log(frequencies), logs, row) for row in residual.reshape(len(logs), -1).T
-        ]
-        return self.modelled(frequencies) + np.transpose(added).reshape(-1, *residual.shape[1:])
-
-    def taught(self, loops: Iterable[Any]) -> MeasuredPart:
-        """Return the part with a fit that is closest where these loops feel it most."""
-        own = [loop for loop in loops if self in getattr(loop, "parts", ())]
+    def refined(self, loops: Sequence[ClosedLoop]) -> MeasuredPart:
+        own = [x for x in with_inner(loops) if isinstance(x, MeasuredLoop) and self in x.data]
         if not own:
             return self
         fitter, scales = self._fitter(
             lambda frequencies: np.max([loop.feel(self, frequencies) for loop in own], axis=0)
         )
         return self._with(fit, scales) if (fit := fitter.best()) else self
+
+    def close(self, whole: System, weight: Weight | None) -> MeasuredLoop:
+        return MeasuredLoop(whole, [p for p in whole.parts if isinstance(p, MeasuredPart)], weight)
+
+    def describe(self, frequency_unit: str) -> Account:
+        low, high = self.frequencies[[0, -1]] / self.period
+        checks = (
+            f"read as {self.units}; "
+            * bool(self.units)
+            + f"stability and the peaks are checked on every measured point, from {low:.3g} to "
+            f"{high:.3g} {frequency_unit}, taking the plant to have {self.unstable_poles} unstable "
+            f"poles, {self.integrators} integrators, and no resonance or right-half-plane zero "
+            "that the data miss. Poles, H2 norms, time responses and peaks outside that band rest "
+            "on a fit."
+        )
+        return Account("Data", checks, f"a fit of order {len(self.model.A)}")
+
+    def to_data(self) -> dict[str, object]:
+        sweeps = [{"frequencies": w, "real": G.real, "imag": G.imag} for w, G in self.sweeps]
+        counts = {"unstable_poles": self.unstable_poles, "integrators": self.integrators}
+        return {
+            "model": self.model.matrices_data(),
+            "sweeps": sweeps,
+            "units": self.units,
+            **counts,
+        }
 
     def _fitter(self, feel: Callable[[Array], Array] | None) -> tuple[Fitter, Array]:
         """Return the fitter, and the size of each entry, by which that has divided it."""

@@ -16,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyhifoo.basics.arrays import Array
+from pyhifoo.basics.deadline import keep_time
 from pyhifoo.basics.errors import Undecided
 from pyhifoo.measures.realization import EPS
 from pyhifoo.parts.sparse.maps import gaussian
@@ -39,7 +40,7 @@ ON_LINE = 30 * EPS
 POINTS_A_STATE, LEAST_POINTS, MOST_ENTRIES = 8, 150, 3e8
 
 
-class Step(NamedTuple):
+class Factor(NamedTuple):
     """The factor ``alpha + beta (point - A)^-1``, which has a zero at `mirror`."""
 
     point: complex
@@ -51,9 +52,9 @@ class Step(NamedTuple):
         """The resolvent's coefficient."""
         return self.alpha * (self.mirror - self.point)
 
-    def conjugate(self) -> Step:
+    def conjugate(self) -> Factor:
         """Return the step that makes the product real."""
-        return Step(*(number.conjugate() for number in self))
+        return Factor(*(number.conjugate() for number in self))
 
 
 @dataclass
@@ -65,7 +66,7 @@ class Decay:
     line: float
     beyond: complex | None = None
 
-    def steps(self, length: float) -> Iterator[tuple[Step, Array]]:
+    def steps(self, length: float) -> Iterator[tuple[Factor, Array]]:
         """Yield each step with its resolvent times W, until no column is longer than this."""
         recent: deque[Array] = deque([self.loop.A @ self.W[:, 0]], MEMORY)
         least = size = self._size()
@@ -86,6 +87,7 @@ class Decay:
             resolvent = self.loop.resolvent(step.point)
             points, entries = points + 1, entries + resolvent.size + 20_000
             for _ in range(MOST_REPEATS):
+                keep_time()
                 V: Array = resolvent @ self.W
                 yield step, V
                 W: Array = step.alpha * self.W + step.beta * V
@@ -116,7 +118,7 @@ class Decay:
         error = np.linalg.norm(AQ @ Y[:, k] - values[k] * (Q @ Y[:, k]))
         return values[k] + 0j, float(error), float(np.abs(values).max())
 
-    def _step_for(self, pole: complex, floor: float) -> Step:
+    def _step_for(self, pole: complex, floor: float) -> Factor:
         """Work in the plane in which the line is the imaginary axis."""
         line, disc = self.line, self.loop.boundary.discrete
         mapped = (pole - line) / ((pole + line or EPS) if disc else 1)
@@ -125,7 +127,7 @@ class Decay:
             shift = RUNG ** (math.floor(math.log(abs(shift), RUNG)) + 0.5)
         images = shift, -shift.conjugate()
         point, mirror = (line * (1 + s) / (1 - s) if disc else line + s for s in images)
-        return Step(point, mirror, (1 + shift.conjugate()) / (1 - shift) if disc else 1.0)
+        return Factor(point, mirror, (1 + shift.conjugate()) / (1 - shift) if disc else 1.0)
 
 
 def pole_beyond(loop: Operators, line: float) -> tuple[complex | None, Array]:

@@ -1,7 +1,8 @@
-"""The checks on a closed loop round a large sparse plant, and what they teach its stand-in."""
+"""The checks on a closed loop round a large sparse plant, and where they were decided."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -13,9 +14,22 @@ from scipy.sparse import eye_array
 
 from pyhifoo.basics.arrays import Array
 from pyhifoo.basics.errors import Undecided
+from pyhifoo.measures.boundary import Boundary
 from pyhifoo.measures.checked import Checked, Rounded, check_growth
 from pyhifoo.measures.realization import Realization
-from pyhifoo.measures.sweep import FLAT, Peak, Shape, Sweep, largest_singular
+from pyhifoo.measures.sweep import (
+    FLAT,
+    Peak,
+    Shape,
+    Sweep,
+    drawing_grid,
+    highest,
+    largest_singular,
+    response,
+)
+from pyhifoo.measures.transient import StepResponse
+from pyhifoo.parts.base import ClosedLoop
+from pyhifoo.parts.dense import DenseLoop
 from pyhifoo.parts.sparse import norms
 from pyhifoo.parts.sparse.decay import ON_LINE, pole_beyond
 from pyhifoo.parts.sparse.maps import Map, chain, gaussian
@@ -24,21 +38,23 @@ from pyhifoo.parts.sparse.system import SparseSystem
 
 # Lines are tested beyond the outermost pole found, by these shares of its size in turn.
 GAPS = (1e-8, 1e-5, 1e-3, 3e-2, 0.3)
-NEARBY_POLES, MOST_POLES_FOUND = 4, 40
+NEARBY_POLES, LISTED_POLES, MOST_POLES_FOUND = 4, 10, 40
 # Where every few modes took a point of their own, all the poles are found sooner, up to this size.
 CROWDED, MOST_DENSE = 10, 2000
 # A grid's step over the distance to the series' nearest pole, which may be a multiple one.
 STEP = 0.1
 # Peaks of the series from this share of the highest are confirmed by a solve, up to so many.
 CONFIRMED, MOST_CONFIRMED = 0.999, 4
-# A stand-in learns from peaks from this share of the highest, up to so many.
+# A projection is refined at the peaks from this share of the highest, up to so many.
 TELLING, MOST_TELLING = 0.97, 3
 # Its own peaks and poles are true enough if they are too high by less than the usual slack.
 TRIFLING = 1e-3
+# The relative error that the series leaves in a response in time.
+EXPANDED = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
-class Poles:
+class SparsePoles:
     """The poles of a sparse loop, as far as they decide anything."""
 
     loop: Operators
@@ -51,6 +67,11 @@ class Poles:
     def unstable(self) -> complex | None:
         """A pole that is not stable, if there is any."""
         return self._test[0]
+
+    @property
+    def rough(self) -> Array:
+        """Points near some of the poles, from the slowest to the fastest."""
+        return self._test[1]
 
     @property
     def rates(self) -> Array:
@@ -108,22 +129,22 @@ class Poles:
 
 
 @dataclass(frozen=True, eq=False)
-class SparseLoop:
-    """A channel of a closed loop. Each check runs once, and notes the `points` that decided it.
+class SparseLoop(ClosedLoop):
+    """Each check runs once, and notes the `points` that decided it.
 
-    `period` is the unit of a shape's frequencies. A `narrow` channel is expanded whole. `source` is
-    the dense system round the plant, and the channel. At `phantoms`, a stand-in had a false peak.
+    A `narrow` channel is expanded whole. At the `false_peaks`, a projection had a peak of its own.
     """
 
     system: SparseSystem
     signals: tuple[int, int]
     operators: Operators
-    poles: Poles
+    spectrum: SparsePoles
     narrow: bool
-    source: tuple[Realization, Any]
     points: dict[complex, bool] = field(default_factory=dict)
-    phantoms: set[complex] = field(default_factory=set)
+    false_peaks: set[complex] = field(default_factory=set)
     _found: dict[Any, Any] = field(default_factory=dict)
+
+    is_costly = True
 
     @classmethod
     def of(
@@ -132,12 +153,13 @@ class SparseLoop:
         around: Realization,
         signals: tuple[int, int],
         channel: Any = (None, None),
-        integrated: bool = False,
+        integrated: float = 0.0,
     ) -> SparseLoop:
         """Close `around` on the last inputs and outputs, which number `signals`.
 
         `channel` is a pair of the inputs and the outputs that count, or "states" for the resolvent.
-        An `integrated` channel vanishes at zero frequency, and is divided by s, or by z - 1.
+        A channel that vanishes at zero frequency may be `integrated`: multiplied by that over s, or
+        over z - 1.
         """
 
         def make() -> SparseLoop:
@@ -146,41 +168,62 @@ class SparseLoop:
                 np.r_[: around.n, size - count : size]
                 for size, count in zip(around.M.shape, signals, strict=True)
             )
-            poles = system.kept(around.M[rows][:, columns].tobytes(), lambda: Poles(loop))
+            poles = system.cached(around.M[rows][:, columns].tobytes(), lambda: SparsePoles(loop))
             part = loop.of_states() if channel == "states" else _selected(loop, *channel)
             narrow = max(part.D.shape) <= norms.MIXED_INPUTS or system.D.shape[::-1] == signals
             if integrated and poles.unstable is None:
-                part = _integrated(part, 1e-7 * poles.rates[0])
-            return cls(system, signals, part, poles, narrow, (around, channel))
+                part = _integrated(part, 1e-7 * poles.rates[0], integrated)
+            return cls(system, signals, part, poles, narrow)
 
-        return system.kept((around.M.tobytes(), around.M.shape, channel, integrated), make)
+        return system.cached((around.M.tobytes(), around.M.shape, channel, integrated), make)
+
+    @property
+    def boundary(self) -> Boundary:  # type: ignore[override]
+        return self.operators.boundary
 
     @property
     def is_stable(self) -> bool:
-        """Whether no pole lies on the boundary or beyond."""
-        if (pole := self.poles.unstable) is not None:
+        if (pole := self.spectrum.unstable) is not None:
             self.points[pole] = True
         return pole is None
 
     def growth(self) -> Checked:
-        """Return the spectral abscissa or radius."""
-        pole, gap = self.poles.outermost
+        pole, gap = self.spectrum.outermost
         self.points[pole] = True
-        return Checked(float(self.operators.boundary.growth(pole)), gap / 2)
+        return Checked(float(self.boundary.growth(pole)), gap / 2)
 
-    def side(self) -> Checked:
+    def stability(self) -> Checked:
         """Return the growth of a leading pole, which lies on the same side as the outermost."""
-        boundary = self.operators.boundary
-        growth = float(boundary.growth(self.poles.leading))
+        boundary = self.boundary
+        growth = float(boundary.growth(self.spectrum.leading))
         return Checked(growth) if growth < boundary.limit or not self.is_stable else self.growth()
 
-    def worst_pole(self, costs: Callable[[Array], Array]) -> Checked:
-        """Return the largest of some costs over all poles."""
-        poles, errors = self.poles.dense.poles
-        values, k = costs(poles), int(costs(poles).argmax())
+    def poles(self) -> Array:
+        if self.operators.n <= MOST_DENSE:
+            return self.spectrum.dense.poles[0]
+        return self.spectrum.near(self.spectrum.outermost[0], LISTED_POLES)
+
+    @property
+    def speed(self) -> float:
+        return float(self.spectrum.rates.max(initial=0.0))
+
+    def worst_pole(self, cost: Callable[[Array], float]) -> Checked:
+        if not self.is_stable:
+            return Checked(math.inf)
+        poles, errors = self.spectrum.dense.poles
+        k = int(np.argmax([cost(pole[None]) for pole in poles]))
         self.points[complex(poles[k])] = True
-        nearby = costs(poles[k] + errors[k] * np.array([1, -1, 1j]))
-        return Checked(float(values[k]), float(np.abs(nearby - values[k]).max()))
+        value, nearby = cost(poles[[k]]), poles[k] + errors[k] * np.array([[1], [-1], [1j]])
+        return Checked(value, max(abs(cost(pole) - value) for pole in nearby))
+
+    def response(self, frequencies: Array) -> Array:
+        if not (self.narrow and self.is_stable):
+            raise Undecided("the response of an unstable or wide large loop is not expanded")
+        return self.series(self.boundary.points(frequencies))
+
+    def frequencies(self, extra: Sequence[float] = ()) -> Array:
+        rough = self.boundary.to_continuous(self.spectrum.rough)
+        return drawing_grid(rough, self.boundary.top, extra)
 
     @cached_property
     def series(self) -> norms.Series:
@@ -188,30 +231,45 @@ class SparseLoop:
         return norms.Series.of(self.operators, whole=self.narrow)
 
     @cached_property
-    def rational(self) -> Realization:
-        """A dense system with a narrow channel's response, to about ten digits."""
+    def _step(self) -> StepResponse | None:
+        """That of a dense system with a narrow channel's response, to about ten digits."""
+        if not self.is_stable:
+            return None
         self._note_band()
-        return self.series.realization(self.operators)
+        system = self.series.realization(self.operators)
+        H = self.series(self.boundary.points(np.append(0, self.spectrum.rates)))[:, 0, 0]
+        if abs(H[0]) <= EXPANDED * np.abs(H).max():  # the series' error is no steady error
+            system.M[-1, -1] -= response(system, np.full(1, self.boundary.limit)).real.item()
+        return DenseLoop(Rounded.given(system), thorough=False).step()
+
+    def step(self) -> StepResponse | None:
+        return self._step
+
+    def of_step(self, cost: Callable[[StepResponse | None], float]) -> Checked:
+        value = cost(self._step)
+        return Checked(value, EXPANDED * value if value < math.inf else 0.0)
 
     def gain(self, frequency: float) -> float:
         """Return the largest singular value at a frequency in radians per sample or time unit."""
-        frequency = max(frequency, 1e-7 * self.poles.rates[0])
+        frequency = max(frequency, 1e-7 * self.spectrum.rates[0])
         if frequency not in self._found:
             self._found[frequency] = norms.gain_at(self.operators, frequency).value
         return self._found[frequency]
 
     def overstated_gain(self, frequency: float, gain: float) -> float:
-        """Return the share of a stand-in's gain that is false, and note any lesson in that."""
+        if not (self.is_stable and frequency < self.speed):
+            return 0.0
         if (share := 1 - self.gain(frequency) / gain) < TRIFLING:
             return 0.0
-        boundary, frequency = self.operators.boundary, max(frequency, 1e-3 * self.poles.rates[0])
+        boundary, frequency = self.boundary, max(frequency, 1e-3 * self.spectrum.rates[0])
         self._note(frequency)
-        self.phantoms.add(boundary.point(frequency, boundary.limit)[0])
+        self.false_peaks.add(boundary.point(frequency, boundary.limit)[0])
         return share
 
     def overstated_growth(self, pole: complex, size: float) -> float:
-        """Return the same of a stand-in's pole: its growth beyond the nearest true one's."""
-        poles, growth = self.poles.near(pole), self.operators.boundary.growth
+        if not self.is_stable:
+            return 0.0
+        poles, growth = self.spectrum.near(pole), self.boundary.growth
         if (
             share := (growth(pole) - growth(poles[np.abs(poles - pole).argmin()])) / size
         ) < TRIFLING:
@@ -220,18 +278,21 @@ class SparseLoop:
         return float(share)
 
     def static_gain(self) -> Checked:
-        """Return the gain at zero frequency."""
-        self._note(1e-3 * self.poles.rates[0])
+        if not self.is_stable:
+            return Checked(math.inf)
+        self._note(1e-3 * self.spectrum.rates[0])
         return Checked(value := self.gain(0.0), norms.ON_TOP * value, 0.0)
 
-    def peaks(
-        self, shape: Shape = FLAT, period: float = 1.0, hints: Sequence[float] = ()
-    ) -> list[Peak]:
-        """Return the highest peaks of the weighted gain, or none if it is infinite."""
+    def peak(
+        self, shape: Shape | None = None, period: float = 1.0, hints: Sequence[float] = ()
+    ) -> Checked:
+        if not self.is_stable:
+            return Checked(math.inf)
+        shape = shape or FLAT
         key = shape.factor, shape.zeros.tobytes(), shape.poles.tobytes(), shape.band, period
         if key not in self._found:
-            boundary = self.operators.boundary
-            rates = np.append(boundary.to_continuous(self.series.poles), -self.poles.rates[0])
+            boundary = self.boundary
+            rates = np.append(boundary.to_continuous(self.series.poles), -self.spectrum.rates[0])
             sweep = Sweep.of(rates / period, shape, boundary.top / period, STEP)
             self._found[key] = (
                 self._narrow_peaks(sweep, shape, period)
@@ -241,12 +302,12 @@ class SparseLoop:
         found = self._found[key]
         high = [peak.frequency for peak in found if peak.value >= TELLING * found[0].value]
         for frequency in [*high[:MOST_TELLING], *hints[:1]]:
-            self._note(min(max(frequency * period, 1e-3 * self.poles.rates[0]), 1e100))
-        return found
+            self._note(min(max(frequency * period, 1e-3 * self.spectrum.rates[0]), 1e100))
+        return highest(found)
 
     def _narrow_peaks(self, sweep: Sweep, shape: Shape, period: float) -> list[Peak]:
         def gains(frequencies: Array) -> Array:
-            H = self.series(self.operators.boundary.points(frequencies * period))
+            H = self.series(self.boundary.points(frequencies * period))
             return shape(frequencies) * largest_singular(H)
 
         def solved(frequencies: Array) -> Array:
@@ -264,17 +325,18 @@ class SparseLoop:
         return sorted(confirmed, key=lambda peak: -peak.value - peak.doubt)
 
     def h2(self) -> Checked:
-        """Return the H2 norm. In continuous time, the caller has seen to the feedthrough."""
+        if not self.is_stable:
+            return Checked(math.inf)
         if "h2" not in self._found:
             self._note_band()
             self._found["h2"] = norms.h2_norm(self.operators)
         return self._found["h2"]
 
     def _note(self, frequency: float) -> None:
-        boundary = self.operators.boundary
-        point = boundary.point(min(frequency, boundary.top, self.poles.rates[-1]), boundary.limit)[
-            0
-        ]
+        boundary = self.boundary
+        point = boundary.point(
+            min(frequency, boundary.top, self.spectrum.rates[-1]), boundary.limit
+        )[0]
         if all(abs(point - known) > 0.05 * abs(point - boundary.limit) for known in self.points):
             self.points[point] = False
 
@@ -282,25 +344,31 @@ class SparseLoop:
         """No one frequency decides an integral, so note a few, which change with the loop."""
         seed = float(np.abs(self.operators.A @ np.ones(self.operators.n)).sum()) * 1e6 % 1
         for decade in range(3):
-            self._note(self.poles.rates[0] * 10 ** (decade + seed))
+            self._note(self.spectrum.rates[0] * 10 ** (decade + seed))
 
-    def lessons(self) -> Iterator[Array]:
+    def directions(self) -> Iterator[Array]:
         """Yield the plant's state vectors with which a projection is exact at the noted points."""
         plant, n, (ncon, nmeas) = opened(self.system), self.system.n, self.signals
         for point, is_pole in self.points.items():
             if is_pole:
                 point += 1e-6 * abs(point - plant.boundary.limit) + 1e-12
-                yield self.poles.loop.modes_near(point, 2)[1][:n]
-                yield self.system.like_states(self.poles.loop.dual().modes_near(point, 2)[1][:n])
+                yield self.spectrum.loop.modes_near(point, 2)[1][:n]
+                yield self.system.like_states(self.spectrum.loop.dual().modes_near(point, 2)[1][:n])
                 poles, vectors = plant.modes_near(point, 2)
                 yield vectors[:, plant.boundary.growth(poles) >= plant.boundary.limit]
             elif min(self.system.D.shape) > 0 and self.system.D.shape[::-1] != self.signals:
                 frequency = plant.boundary.to_continuous(np.array(point)).imag.item()
                 gain = norms.gain_at(self.operators, frequency)
                 yield from (gain.state[:n, None], self.system.like_states(gain.adjoint[:n, None]))
-            R, (p, m) = plant.resolvent(point), plant.D.shape
-            yield R @ (plant.B @ np.eye(m, ncon, ncon - m))
-            yield self.system.like_states(R.T @ (plant.C.T @ np.eye(p, nmeas, nmeas - p)))
+            yield from responses_at(self.system, point, ncon, nmeas)
+
+
+def responses_at(system: SparseSystem, point: complex, ncon: int, nmeas: int) -> Iterator[Array]:
+    """Yield the states that the controls reach at a point, and those that the measurements see."""
+    plant = opened(system)
+    R, (p, m) = plant.resolvent(point), plant.D.shape
+    yield R @ (plant.B @ np.eye(m, ncon, ncon - m))
+    yield system.like_states(R.T @ (plant.C.T @ np.eye(p, nmeas, nmeas - p)))
 
 
 def _selected(loop: Operators, inputs: Any, outputs: Any) -> Operators:
@@ -314,9 +382,9 @@ def _selected(loop: Operators, inputs: Any, outputs: Any) -> Operators:
     )
 
 
-def _integrated(loop: Operators, frequency: float) -> Operators:
+def _integrated(loop: Operators, frequency: float, factor: float) -> Operators:
     """Zero frequency may be a pole of the open loop, so solve just beside it."""
     R = loop.resolvent(loop.boundary.point(frequency, loop.boundary.limit)[0])
-    B = -(R @ (loop.B @ np.eye(loop.D.shape[1]))).real
+    B = -factor * (R @ (loop.B @ np.eye(loop.D.shape[1]))).real
     zero: Map = chain(np.zeros(loop.D.shape))
     return replace(loop, B=chain(B), D=zero)

@@ -12,11 +12,12 @@ from scipy.interpolate import CubicHermiteSpline
 from scipy.linalg import eigh_tridiagonal
 
 from pyhifoo.basics.arrays import Array
+from pyhifoo.basics.deadline import keep_time
 from pyhifoo.basics.errors import Undecided
 from pyhifoo.measures.checked import Checked
 from pyhifoo.measures.realization import Realization
 from pyhifoo.measures.sweep import Peak
-from pyhifoo.parts.sparse.decay import Decay, Step
+from pyhifoo.parts.sparse.decay import Decay, Factor
 from pyhifoo.parts.sparse.maps import gaussian
 from pyhifoo.parts.sparse.operators import Operators
 
@@ -39,7 +40,7 @@ H2_ENTRIES, H2_COLUMNS, STANDARD_ERRORS = 1.5e6, 48, 2.5
 
 def _expand(
     loop: Operators, inputs: Array, share: float, keep: Callable[[Array], Array]
-) -> list[tuple[Step, Array]]:
+) -> list[tuple[Factor, Array]]:
     """Return the steps of the series for some inputs, each with what is kept of its outputs."""
     W = loop.B @ inputs
     lengths = np.linalg.norm(W, axis=0) + 1e-300
@@ -54,7 +55,7 @@ def _expand(
 class Series:
     """The transfer matrix as a series of all-pass products. A wide side is a random sketch."""
 
-    steps: list[Step]
+    steps: list[Factor]
     terms: Array
     direct: Array
 
@@ -109,7 +110,7 @@ class Series:
         return Realization.stack(A, B, C, self.direct, loop.boundary)
 
 
-class Gain(NamedTuple):
+class Singular(NamedTuple):
     """The largest singular value at a frequency, and its slope. It may be higher by `doubt`.
 
     `state` and `adjoint` are what a projection needs to have the same.
@@ -122,13 +123,14 @@ class Gain(NamedTuple):
     adjoint: Array
 
 
-def gain_at(loop: Operators, frequency: float, highest: float = 0.0) -> Gain:
+def gain_at(loop: Operators, frequency: float, highest: float = 0.0) -> Singular:
     """Solve with the full loop, and find the largest singular value by Lanczos' method."""
     point, speed, _ = loop.boundary.point(frequency, loop.boundary.limit)
     R, (B, C, D), dual = loop.resolvent(point), (loop.B, loop.C, loop.D), loop.dual()
     RT = R.T
 
     def there_and_back(v: Array) -> tuple[Array, Array, Array]:
+        keep_time()
         state = R @ (B @ v)
         output = (C @ state + D @ v).conj()
         adjoint = RT @ (dual.B @ output)
@@ -152,7 +154,7 @@ def gain_at(loop: Operators, frequency: float, highest: float = 0.0) -> Gain:
     _, state, adjoint = there_and_back(Y[:, -1] @ Q)
     value, gap = math.sqrt(square), square - squares[-2] if len(squares) > 1 else square
     doubt = math.sqrt(square + residual * min(1.0, 10 * residual / (gap or 1e-300))) - value
-    return Gain(value, -(adjoint @ state * speed).real / value, doubt, state, adjoint)
+    return Singular(value, -(adjoint @ state * speed).real / value, doubt, state, adjoint)
 
 
 def wide_peaks(loop: Operators, sketch: Series, grid: Array, hints: Sequence[float]) -> list[Peak]:

@@ -1,21 +1,14 @@
-"""A small stand-in for a sparse system: its projection on a few orthonormal states."""
+"""A small model of a sparse system: its projection on a few orthonormal states."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
-from itertools import chain
-from typing import Any
 
 import numpy as np
 
 from pyhifoo.basics.arrays import Array
-from pyhifoo.measures.realization import Realization
-from pyhifoo.parts.algebra import stand_in, without_parts
-from pyhifoo.parts.base import System
 from pyhifoo.parts.sparse.decay import RUNG
-from pyhifoo.parts.sparse.loop import SparseLoop
 from pyhifoo.parts.sparse.maps import gaussian
 from pyhifoo.parts.sparse.operators import Operators, opened
 from pyhifoo.parts.sparse.system import SparseSystem
@@ -30,8 +23,6 @@ MOST_STATES = 120
 NEW = 1e-4
 # An unstable pole of the projection is the plant's if its residual is below this share of its size.
 TRUE_POLE = 1e-3
-# Round a sparse plant, delays become Padé terms of this order.
-PADE_ORDER = 20
 
 
 def first_basis(system: SparseSystem, ncon: int, nmeas: int) -> Array:
@@ -56,7 +47,7 @@ def first_basis(system: SparseSystem, ncon: int, nmeas: int) -> Array:
             signals = np.eye(width, chosen, chosen - width)
             found = loop.resolvent(limit + rate) @ (loop.B @ signals)
             vectors.append(found if loop is plant else system.like_states(found))
-    return _extended(np.zeros((system.n, 0)), _apart(system, vectors))
+    return extended(np.zeros((system.n, 0)), _apart(system, vectors))
 
 
 def _rung(rate: float) -> float:
@@ -76,7 +67,7 @@ def _apart(system: SparseSystem, blocks: Iterable[Array]) -> Iterator[Array]:
         yield from (moved, moving, rest)
 
 
-def _extended(basis: Array, blocks: Iterable[Array]) -> Array:
+def extended(basis: Array, blocks: Iterable[Array]) -> Array:
     """Add what is new in the real and the imaginary parts of some vectors, and stay orthonormal."""
     for block in blocks:
         block = block / (np.linalg.norm(block, axis=0) + 1e-300)
@@ -88,16 +79,12 @@ def _extended(basis: Array, blocks: Iterable[Array]) -> Array:
     return basis
 
 
-def taught(basis: Array, system: SparseSystem, loops: Iterable[SparseLoop]) -> Array:
-    """Add the lessons of those loops that are round this system, while there is room."""
-    for loop in loops:
-        if loop.system is system and basis.shape[1] < MOST_STATES:
-            corrections = [_corrected(system, basis, point) for point in loop.phantoms]
-            basis = _extended(basis, _apart(system, chain(loop.lessons(), corrections)))
-    return basis
+def refined_basis(basis: Array, system: SparseSystem, blocks: Iterable[Array]) -> Array:
+    """Add what is new in some state vectors, if there is room."""
+    return extended(basis, _apart(system, blocks)) if basis.shape[1] < MOST_STATES else basis
 
 
-def _corrected(system: SparseSystem, basis: Array, point: complex) -> Array:
+def split_mode(system: SparseSystem, basis: Array, point: complex) -> Array:
     """Split a false mode into true ones, by a step of inverse iteration."""
     plant = opened(system)
     mode = np.linalg.svd(basis.T @ (point * basis - plant.A @ basis))[2][-1:].conj().T
@@ -122,42 +109,3 @@ def _state_matrix(plant: Operators, basis: Array, left: Array) -> Array:
         if error > TRUE_POLE * abs(poles[k] - boundary.limit):
             moves[k] = (1 / poles[k] if boundary.discrete else -poles[k]).conjugate() - poles[k]
     return A + ((Y * moves) @ np.linalg.inv(Y)).real if moves.any() else A
-
-
-@dataclass(frozen=True, eq=False)
-class SparsePart:
-    """A sparse system with few signals, as a part of a loop. Only a search needs its `basis`."""
-
-    system: SparseSystem
-    model: System
-    basis: Array | None = field(default=None, repr=False)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"basis": None}
-
-    @classmethod
-    def on(cls, system: SparseSystem, basis: Array) -> SparsePart:
-        """Project a system."""
-        return cls(system, System(*project(system, basis), system.D.toarray(), system.dt), basis)
-
-    def __str__(self) -> str:
-        return f"{self.system.n} states"
-
-    def taught(self, loops: Iterable[SparseLoop]) -> SparsePart:
-        """Return the part with a model that is exact where checks on these loops were decided."""
-        known = self.basis
-        basis = first_basis(self.system, *self.model.shape[::-1]) if known is None else known
-        return self.on(self.system, taught(basis, self.system, loops))
-
-    @staticmethod
-    def loop(whole: System, integrated: bool) -> SparseLoop:
-        """Return the loop in which this is the one part."""
-        [part] = whole.parts
-        rest = without_parts(stand_in(whole, PADE_ORDER, parts=False))
-        (p, m), ports = part.model.shape, max(part.model.shape)
-        A, B, C, D = rest[:4]
-        rows, columns = slice(len(D) - ports + m), slice(len(D.T) - ports + p)
-        around = Realization.stack(
-            A, B[:, columns], C[rows], D[rows, columns], part.system.boundary
-        )
-        return SparseLoop.of(part.system, around, (m, p), integrated=integrated)

@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass, fields
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy.sparse import csr_array, diags_array, eye_array, issparse
 
 from pyhifoo.basics.arrays import MAX_DIMENSION, MAX_SPARSE_STATES, Array, check_size, real_array
+from pyhifoo.basics.deadline import keep_time
 from pyhifoo.basics.errors import InputError
 from pyhifoo.measures.boundary import Boundary, boundary_of
 from pyhifoo.parts.algebra import MAX_CONDITION
 from pyhifoo.parts.sparse.maps import Map, gaussian, inverse
+
+Made = TypeVar("Made")
 
 # From this many states, a projection and its checks are quicker than a dense search.
 LARGE_STATES = 300
@@ -24,6 +27,9 @@ WIDEST = 2 * MAX_SPARSE_STATES + MAX_DIMENSION
 MECHANICAL = 0.8
 # Real factors are kept up to this many entries in all, about a gigabyte; and this many loops.
 KEPT_ENTRIES, KEPT_LOOPS = 8e7, 24
+# Each check comes back to about this many real points, so their factors are kept too, while they
+# take no more than this share of the machine's memory, at so many bytes an entry.
+RECURRING, MEMORY_SHARE, ENTRY_BYTES = 12, 0.5, 13
 
 
 def sparse_array(name: str, value: Any) -> Any:
@@ -47,6 +53,15 @@ def sparse_array(name: str, value: Any) -> Any:
     )
     matrix.eliminate_zeros()
     return matrix
+
+
+def _room_for(entries: int) -> float:
+    """Return how many factors of this size are kept. No result depends on it."""
+    if RECURRING * entries <= KEPT_ENTRIES:
+        return min(KEPT_ENTRIES / entries, 40)
+    from psutil import virtual_memory
+
+    return np.clip(MEMORY_SHARE * virtual_memory().total / ENTRY_BYTES / entries, 1, RECURRING)
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,14 +126,21 @@ class SparseSystem:
     def _factors(self) -> dict[complex, Map]:
         return {}
 
+    def with_channels(self, B: csr_array, C: csr_array, D: csr_array) -> SparseSystem:
+        """Return the system with other inputs and outputs, which shares the factors of this one."""
+        other = replace(self, B=B, C=C, D=D)
+        vars(other).update(_factors=self._factors, mass_inverse=self.mass_inverse)
+        return other
+
     def pencil_inverse(self, point: complex) -> Map:
         """Return the inverse of ``point E - A``. Real points recur, so their factors are kept."""
+        keep_time()
         if (found := self._factors.pop(point, None)) is None:
             E = eye_array(self.n, format="csr") if self.E is None else self.E
             found = inverse((point if point.imag else point.real) * E - self.A)
         if not point.imag:
             self._factors[point] = found
-            while len(self._factors) > min(KEPT_ENTRIES / found.size, 40):
+            while len(self._factors) > _room_for(found.size):
                 del self._factors[next(iter(self._factors))]
         return found
 
@@ -126,7 +148,7 @@ class SparseSystem:
     def _loops(self) -> dict[Any, Any]:
         return {}
 
-    def kept(self, key: Any, make: Callable[[], Any]) -> Any:
+    def cached(self, key: Hashable, make: Callable[[], Made]) -> Made:
         """Return one of the last few things made, such as a loop that has been checked."""
         self._loops[key] = self._loops.pop(key, None) or make()
         if len(self._loops) > KEPT_LOOPS:

@@ -11,10 +11,10 @@ import scipy.sparse as sp
 
 import pyhifoo
 from pyhifoo import Constraint, Goal, InputError, Plant, specs
-from pyhifoo.api.conclusion import UNCONVERGED
 from pyhifoo.checking.analysis import analyze
+from pyhifoo.checking.approximation import Trial, refined
 from pyhifoo.checking.assessment import no_feedback
-from pyhifoo.checking.stand_ins import Trial, enriched
+from pyhifoo.parts.sparse.part import SparsePart
 from pyhifoo.problem.projecting import is_resonant, with_projection
 
 QUICK = {"seed": 0, "workers": 1, "starts": 2}
@@ -84,7 +84,7 @@ def test_mass_matrix_channels_structure_and_constraints():
 
 
 @pytest.mark.parametrize("objective", ["hinf", "abscissa"])
-def test_a_false_peak_or_pole_that_only_ties_with_the_true_one_is_taught_away(objective):
+def test_a_false_peak_or_pole_that_only_ties_with_the_true_one_is_refined_away(objective):
     """Two modes, at 10 and 30, are mixed into one at 20. A third, at -1, decides the value."""
     modes = [np.array([[-a, w], [-w, -a]]) for a, w in ((1.5, 10), (1.5, 30))]
     A = sp.block_diag([*modes, -sp.diags_array(np.arange(1.0, 301))]).tolil()
@@ -94,11 +94,13 @@ def test_a_false_peak_or_pole_that_only_ties_with_the_true_one_is_taught_away(ob
     plant = Plant(A, last, last.T, B1=B1, C1=B1.T)
     basis = np.hstack([np.eye(304, 2) + np.eye(304, 2, -2), np.eye(304, 1, -4), last])
     known = pyhifoo.design(plant, objective, max_gain=1e-9, **QUICK).problem
-    problem = with_projection(known, {plant.sparse: basis / np.linalg.norm(basis, axis=0)})
+    problem = with_projection(
+        known, [SparsePart.on(plant.sparse, 1, 1, basis / np.linalg.norm(basis, axis=0))]
+    )
     trial = Trial.of(problem, K := no_feedback(plant))
     assert trial.rough.value == pytest.approx(trial.exact.value, rel=1e-6)
     assert trial.gap() > 0.4
-    assert Trial.of(enriched(problem, K, np.nan).problem, K).gap() < 1e-6
+    assert Trial.of(refined(trial, K, np.nan).problem, K).gap() < 1e-6
 
 
 def test_a_dense_plant_is_projected_too_and_its_abscissa_is_safe():
@@ -138,7 +140,7 @@ def test_a_crowd_of_resonances_is_known_to_defeat_a_projection(damping, resonant
 def test_a_projection_that_fails_is_said_so_or_replaced(monkeypatch, dense_states):
     monkeypatch.setattr("pyhifoo.api.solving.DENSE_STATES", dense_states)
     monkeypatch.setattr("pyhifoo.parts.sparse.projection.MOST_STATES", 0)
-    monkeypatch.setattr("pyhifoo.problem.projecting.first_basis", lambda s, *_: np.eye(s.n, 2))
+    monkeypatch.setattr("pyhifoo.parts.sparse.part.first_basis", lambda s, *_: np.eye(s.n, 2))
     for module in ("parts.sparse.system", "systems.plant"):
         monkeypatch.setattr(f"pyhifoo.{module}.LARGE_STATES", 20)
     ones = np.ones(25)
@@ -146,7 +148,11 @@ def test_a_projection_that_fails_is_said_so_or_replaced(monkeypatch, dense_state
         -np.diag(np.arange(1.0, 26)), ones, ones, B1=ones, C1=[ones, 0 * ones], D12=[0, 1]
     )
     found = pyhifoo.design(plant, "hinf", **QUICK)
-    assert (UNCONVERGED in found.warnings) == bool(found.problem.projection) == (not dense_states)
+    assert (
+        (SparsePart.if_misleading in found.warnings)
+        == bool(found.problem.projection)
+        == (not dense_states)
+    )
     assert found.value == pytest.approx(pyhifoo.hinf_norm(found.closed_loop), rel=1e-7)
 
 

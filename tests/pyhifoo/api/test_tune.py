@@ -10,8 +10,6 @@ from support.plant_files import DATA
 
 import pyhifoo
 from pyhifoo import Block, Diagram, delay, evaluate, specs, tune
-from pyhifoo.checking.second_route_specs import refutes_term
-from pyhifoo.problem.goal_costs import Criteria
 
 s = control.tf("s")
 FEW = {"seed": 0, "starts": 2, "workers": 1}
@@ -68,17 +66,6 @@ def test_no_damage_to_a_saved_tuning_crashes_verification(tmp_path):
         with pytest.raises(pyhifoo.InputError):
             pyhifoo.load_design(tmp_path)
         table[key] = kept
-
-
-def test_the_second_route_refutes_a_flattered_value_of_each_kind():
-    asked = [LOAD, specs.IAE("d", "y"), specs.Variance("d", "y"), specs.Tracking("r", "y", 3)]
-    asked += [specs.Poles(decay=1, damping=0.5), specs.StepLike("r", "y", 1.0), specs.Margins(3, 9)]
-    asked.append(specs.Step("r", "y", overshoot=1, rise_time=1, settling_time=5, peak=1))
-    found = evaluate(1 / (s + 1) ** 3, 1 + 0.6 / s, asked)
-    K = found._controller.matrix
-    for term in Criteria(found._problem, 1).terms():
-        cost = term.check(K, True).safe()
-        assert refutes_term(term, K, 0.95 * cost) and not refutes_term(term, K, cost)
 
 
 def test_the_trap_of_the_wood_berry_column_is_unstable():

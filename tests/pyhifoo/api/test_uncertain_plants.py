@@ -117,8 +117,7 @@ def test_twenty_parameters_need_no_list_of_corners():
         (lambda: Uncertain(lag), "no parameter is uncertain"),
         (lambda: Uncertain(1 / s, a=(0, 1)), "does not fit the ranges"),
         (lambda: pyhifoo.design(Uncertain(lambda a: None, a=(0, 1))), "at a = 0.5: build returned"),
-        (lambda: pyhifoo.design([Uncertain(lag, a=(0, 1), b=(1, 2)), 1 / s]), "stands alone"),
-        (lambda: pyhifoo.Diagram([Uncertain(lag, a=(0, 1), b=(1, 2))]), "build the whole Diagram"),
+        (lambda: pyhifoo.delay(Uncertain(lag, a=(0, 1), b=(1, 2)), 1), "in its function"),
     ],
 )
 def test_bad_boxes_are_named(make, message):

@@ -79,7 +79,7 @@ def test_an_earlier_result_is_not_overwritten_unasked(tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 3}, "upgrade pyhifoo"),
+        ({"version": 4}, "upgrade pyhifoo"),
         ({"format": "other"}, "not a design file"),
         ({"value": "small"}, "value is 'small'; expected a number"),
         ({"stable": 1}, "stable is 1; expected true or false"),
@@ -107,7 +107,8 @@ def test_a_design_for_a_real_plant_opens_whole_and_no_damage_crashes_it(sample, 
     data = json.loads(sample.read_text())
     assert pyhifoo.verify(sample).usable
     pyhifoo.load_design(sample).save(path := tmp_path / "design.json")
-    assert json.loads(path.read_text())["checksum"] == data["checksum"]
+    assert pyhifoo.verify(path).usable
+    assert data["version"] < 3 or json.loads(path.read_text())["checksum"] == data["checksum"]
     for table in tables({key: data.get(key) for key in ("plants", "diagrams", "stand_in", "box")}):
         for key, damage in [(k, d) for k in table for d in ([[-1, "x"]], "AAAA", 10**9, [])]:
             kept, table[key] = table[key], damage

@@ -6,6 +6,7 @@ from support.plant_files import delayed_response
 from pyhifoo.basics.errors import InputError
 from pyhifoo.parts import algebra
 from pyhifoo.parts.base import System
+from pyhifoo.parts.delay.part import Delay, pure_delay
 from pyhifoo.systems.sampling import discretise
 
 IDENTITY = np.eye(2)
@@ -27,7 +28,7 @@ OPERATIONS = {
 
 def random_system(rng, delays):
     S = rng.standard_normal((5 + len(delays),) * 2)
-    return System(S[:3, :3], S[:3, 3:], S[3:, :3], S[3:, 3:], 0, delays=delays)
+    return System(S[:3, :3], S[:3, 3:], S[3:, :3], S[3:, 3:], 0, parts=tuple(map(Delay, delays)))
 
 
 @pytest.mark.parametrize("name", OPERATIONS)
@@ -39,21 +40,21 @@ def test_a_connection_has_the_response_of_its_formula(name):
 
 
 def test_a_delay_is_a_channel_or_in_discrete_time_states():
-    assert delayed_response(algebra.delay(1.5), 2j) == pytest.approx(np.exp(-3j))
-    sampled = algebra.delay(3, 0.1)
-    assert (delayed_response(sampled, 2), sampled.delays) == (1 / 8, ())
+    assert delayed_response(pure_delay(1.5), 2j) == pytest.approx(np.exp(-3j))
+    sampled = pure_delay(3, 0.1)
+    assert (delayed_response(sampled, 2), sampled.parts) == (1 / 8, ())
 
 
 def test_what_cannot_be_connected_is_refused():
     with pytest.raises(InputError, match="mix time bases"):
-        algebra.add(algebra.delay(1), algebra.delay(1, 0.1))
+        algebra.add(pure_delay(1), pure_delay(1, 0.1))
     with pytest.raises(InputError, match="algebraic loop"):
         algebra.feedback(algebra.gain(1), algebra.gain(-1))
 
 
 def test_a_delay_that_ends_between_samples_keeps_the_step_response():
     lag = System(-np.eye(1), np.eye(1), np.eye(1), 2 * np.eye(1), 0)
-    A, B, C, D = discretise(algebra.multiply(lag, algebra.delay(0.23)), 0.1)[:4]
+    A, B, C, D = discretise(algebra.multiply(lag, pure_delay(0.23)), 0.1)[:4]
     x = np.zeros_like(B)
     for time in 0.1 * np.arange(8):
         assert (C @ x + D).item() == pytest.approx((time > 0.23) * (3 - np.exp(0.23 - time)))

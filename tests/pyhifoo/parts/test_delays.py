@@ -10,7 +10,7 @@ from scipy.special import lambertw
 import pyhifoo
 from pyhifoo import delay, evaluate, specs
 from pyhifoo.checking.analysis import analyze
-from pyhifoo.parts import algebra
+from pyhifoo.parts.delay.pade import pade
 from pyhifoo.systems.controller import Controller
 
 s = control.tf("s")
@@ -18,12 +18,12 @@ s = control.tf("s")
 
 @pytest.mark.parametrize("order", [1, 2, 5, 12])
 def test_the_ladder_is_the_pade_approximation(order):
-    ladder = control.ss(*algebra.pade(1.7, order)[:4])
+    ladder = control.ss(*pade(1.7, order)[:4])
     assert ladder(2j) == pytest.approx(control.tf(*control.pade(1.7, order))(2j), rel=1e-9)
 
 
 def test_a_high_order_stays_accurate():
-    assert control.ss(*algebra.pade(2, 80)[:4])(40j) == pytest.approx(np.exp(-80j), abs=1e-11)
+    assert control.ss(*pade(2, 80)[:4])(40j) == pytest.approx(np.exp(-80j), abs=1e-11)
 
 
 @pytest.mark.parametrize("gain", [0.1, 0.36, 1, 1.5707, 1.5709, 5, 40])
@@ -92,7 +92,6 @@ def test_a_sampled_delay_is_states():
         (lambda: evaluate(delay((s + 2) / (s + 1), 1), 0.1, specs.Sensitivity(2)), "neutral"),
         (lambda: pyhifoo.design(delay(1 / s, 1), "distance"), "no meaning with a delay"),
         (lambda: evaluate(delay(1 / s, 1), 1, specs.Poles(damping=0.5)), "no meaning with a delay"),
-        (lambda: pyhifoo.mixsyn(delay(1 / s, 1), 1), "tune"),
     ],
 )
 def test_what_has_no_meaning_is_named(attempt, message):

@@ -45,12 +45,10 @@ def test_every_measure_agrees_with_the_dense_one(seed):
     system, plant, K = random_case(seed)
     loop, dense = sparse_loop(system, K), (*close_loop(plant, K), plant.dt)
     assert loop.is_stable
-    assert loop.peaks()[0].value == pytest.approx(pyhifoo.hinf_norm(dense), rel=1e-7)
+    assert loop.peak().cost == pytest.approx(pyhifoo.hinf_norm(dense), rel=1e-7)
     assert loop.h2().cost == pytest.approx(pyhifoo.h2_norm(dense), rel=1e-7)
     distance = pyhifoo.distance_to_instability(dense[0], dt=plant.dt)
-    assert sparse_loop(system, K, "states").peaks()[0].value == pytest.approx(
-        1 / distance, rel=1e-7
-    )
+    assert sparse_loop(system, K, "states").peak().cost == pytest.approx(1 / distance, rel=1e-7)
 
 
 def diagonal(poles, B, C):
@@ -87,8 +85,8 @@ def test_a_needle_among_wide_channels_is_found():
     A, n = sp.block_diag([sp.diags_array(-np.geomspace(0.01, 1e4, 300)), needle]), 302
     B = sp.hstack([sp.eye_array(n), np.ones((n, 1))])
     system = SparseSystem(*map(sp.csr_array, (A, B, B.T, (n + 1, n + 1))))
-    peak = sparse_loop(system, gain(0)).peaks()[0]
-    assert (peak.value, peak.frequency) == pytest.approx((1000, 777), rel=1e-7)
+    peak = sparse_loop(system, gain(0)).peak()
+    assert (peak.cost, peak.frequency) == pytest.approx((1000, 777), rel=1e-7)
 
 
 def test_an_estimated_h2_norm_errs_on_the_safe_side(monkeypatch):

@@ -1,27 +1,36 @@
 import numpy as np
 import pytest
 
-from pyhifoo.plots.responses import Channel, frequency_grid, singular_values, step_response
+from pyhifoo.parts.base import System
+from pyhifoo.parts.dense import realization_of
+from pyhifoo.plots.responses import Channel, singular_values, step_response
+from pyhifoo.systems.closed_loop import Loop
 
 
 def channel(A, B, C, D, dt=0):
-    return Channel(*(np.array(M, dtype=float, ndmin=2) for M in (A, B, C, D)), dt)
+    return System(*(np.array(M, dtype=float, ndmin=2) for M in (A, B, C, D)), dt)
+
+
+def curve(system):
+    frequencies, H = Channel(
+        Loop.fixed(realization_of(system)), np.zeros((0, 0)), system.dt
+    ).response()
+    return frequencies, singular_values(H)[:, 0]
 
 
 def test_the_grid_catches_a_sharp_resonance():
     damping = 1e-5
     system = channel([[0, 1], [-9, -6 * damping]], [[0], [9]], [1, 0], 0)
-    frequencies = frequency_grid(system)
-    values = singular_values(system, frequencies)[:, 0]
+    frequencies, values = curve(system)
     assert values == pytest.approx(9 / np.abs(9 - frequencies**2 + 6j * damping * frequencies))
     assert values.max() == pytest.approx(1 / (2 * damping), rel=1e-6)
 
 
 def test_a_discrete_grid_ends_at_the_nyquist_frequency():
     system = channel(0.5, 1, 1, 0, dt=0.1)
-    frequencies = frequency_grid(system)
+    frequencies, values = curve(system)
     assert frequencies[-1] == pytest.approx(10 * np.pi)
-    assert singular_values(system, frequencies)[-1, 0] == pytest.approx(1 / 1.5)
+    assert values[-1] == pytest.approx(1 / 1.5)
 
 
 def test_a_step_is_followed_until_it_settles_and_no_longer():
@@ -46,7 +55,7 @@ def test_a_pure_delay_is_followed_past_its_end():
 def test_rounding_of_an_integrator_sets_neither_the_times_nor_the_frequencies():
     system = channel([[1e-17, 1], [0, -2]], [[0], [1]], [1, 0], 0)
     assert step_response(system)[0][-1] < 100
-    assert frequency_grid(system)[0] > 0.01
+    assert curve(system)[0][0] > 0.01
 
 
 def test_an_unstable_step_stops_before_it_overflows():

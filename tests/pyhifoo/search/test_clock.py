@@ -15,7 +15,7 @@ def no_work(monkeypatch):
 
 @pytest.mark.parametrize(("mesh", "objective"), [(45, "pseudospectral"), (500, "abscissa")])
 def test_a_limit_that_cannot_be_kept_is_refused(no_work, monkeypatch, mesh, objective):
-    monkeypatch.setattr("pyhifoo.problem.projecting.first_basis", solving.Scaling.of)
+    monkeypatch.setattr("pyhifoo.parts.sparse.part.first_basis", solving.Scaling.of)
     with pytest.raises(pyhifoo.InputError, match="max_time is 5 s, but"):
         pyhifoo.design(pyhifoo.heated_plate(mesh), objective, max_time=5)
 

@@ -9,7 +9,7 @@ from scipy.optimize import minimize_scalar
 
 import pyhifoo
 from pyhifoo import Block, Diagram, evaluate, specs
-from pyhifoo.api.tune import as_diagrams
+from pyhifoo.api.tune import Loops
 from pyhifoo.files.controllers import as_controller
 from pyhifoo.problem.goal_costs import Criteria
 from pyhifoo.structures import PID
@@ -88,7 +88,7 @@ def test_every_value_against_sweeps_and_simulations(dt):
 
 def assert_gradients(plant, asked, parameters, theta):
     order = parameters.frame.order
-    problem = tuning_problem(as_diagrams(plant, None, 0), asked, [], [order])
+    problem = tuning_problem(Loops.of(plant, None, 0).diagrams, asked, [], [order])
     K = parameters.matrix(theta)
     for spec, criterion in zip(asked, Criteria(problem, order).goals, strict=True):
         step = 1e-5 * theta * np.random.default_rng(0).standard_normal(len(theta))
