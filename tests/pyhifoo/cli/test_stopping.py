@@ -32,7 +32,7 @@ def alive(process):
 
 @pytest.mark.skipif(os.name == "nt", reason="needs POSIX signals")
 @pytest.mark.parametrize("name", ["SIGINT", "SIGTERM", "SIGHUP", "SIGKILL"])
-def test_a_stopped_run_leaves_a_design_and_no_workers(name, cli, no_figures):
+def test_a_stopped_run_leaves_a_design_and_no_workers(name, cli, no_figures, usual_signals):
     command = [sys.executable, "-m", "pyhifoo", *ENDLESS.split()]
     with Path("log").open("w") as log:
         run = psutil.Popen(command, stdout=log, stderr=log, start_new_session=True)

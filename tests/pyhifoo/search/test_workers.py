@@ -143,7 +143,7 @@ def test_a_slow_executor_is_trusted_again(serial, monkeypatch):
 
 
 @pytest.mark.parametrize("moment", ["start", "join"])
-def test_ctrl_c_as_the_workers_start_or_stop(moment, monkeypatch):
+def test_ctrl_c_as_the_workers_start_or_stop(moment, monkeypatch, usual_signals):
     original, before = getattr(threading.Thread, moment), set(psutil.Process().children())
 
     def interrupted(thread, *args):
