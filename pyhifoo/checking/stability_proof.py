@@ -13,7 +13,7 @@ import numpy as np
 import scipy.linalg
 from flint import arb, arb_mat, ctx, fmpq_mat
 
-from pyhifoo.measures.balls import balls, exact_loop, floats
+from pyhifoo.measures.balls import balls, exact_loop, floats, precision_of
 from pyhifoo.measures.realization import balancing_scale
 from pyhifoo.systems.controller import Controller
 from pyhifoo.systems.plant import Plant
@@ -68,13 +68,13 @@ def prove_stability(plant: Plant, controller: Controller) -> Proof:
 
 def prove_stable(A: fmpq_mat, discrete: bool) -> Proof:
     """Try to prove that a rational matrix is stable, or that it is not."""
-    with ctx.workprec(LYAPUNOV_PRECISION):
+    with precision_of(LYAPUNOV_PRECISION):
         if _has_lyapunov_matrix(_balanced(A), discrete):
             return Proof(True, "a Lyapunov matrix was checked in ball arithmetic")
     if A.nrows() > MAX_SQUARING_STATES:
         return Proof(None, "no Lyapunov matrix was found, and the loop is too large for more")
     for precision in SQUARING_PRECISIONS:
-        with ctx.workprec(precision):
+        with precision_of(precision):
             if proof := _by_squaring(_balanced(A), discrete):
                 return proof
     return Proof(None, "a pole lies on the stability boundary, or too close to it")

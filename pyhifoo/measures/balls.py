@@ -2,6 +2,10 @@
 
 from __future__ import annotations
 
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import numpy as np
 from flint import acb, acb_mat, arb, arb_mat, arb_poly, ctx, fmpq, fmpq_mat
 
@@ -11,6 +15,15 @@ from pyhifoo.measures.boundary import Boundary
 # Bits: the Routh array loses some for every state, and a solve those of its condition number.
 ROUTH_BITS, ROUTH_BITS_A_STATE, SOLVE_BITS = 512, 64, 320
 MAX_DOUBLINGS = 200
+
+_PRECISION_LOCK = threading.RLock()
+
+
+@contextmanager
+def precision_of(bits: int) -> Iterator[None]:
+    """Compute with so many bits. python-flint has one precision, so threads take turns."""
+    with _PRECISION_LOCK, ctx.workprec(bits):
+        yield
 
 
 def exact_loop(M0: Array, L: Array, R: Array, D: Array | None, K: Array) -> fmpq_mat:
@@ -44,7 +57,7 @@ def _split(M: fmpq_mat, n: int) -> list[arb_mat]:
 
 def precise_response(M: fmpq_mat, n: int, frequency: float, growth: float, discrete: bool) -> Array:
     """Return the transfer matrix of ``[[A, B], [C, D]]`` at a point, correctly rounded."""
-    with ctx.workprec(SOLVE_BITS):
+    with precision_of(SOLVE_BITS):
         point = acb(0, frequency).exp() * growth if discrete else acb(growth, frequency)
         A, B, C, D = map(acb_mat, _split(M, n))
         if n and frequency < np.inf:
@@ -57,7 +70,7 @@ def precise_h2(M: fmpq_mat, poles: Array, discrete: bool) -> float:
 
     The energy of the impulse response, or of its Cayley transform, is summed by doubling.
     """
-    with ctx.workprec(SOLVE_BITS):
+    with precision_of(SOLVE_BITS):
         F, B, C, D = _split(M, len(poles))
         if not discrete:
             speed = float(np.exp(np.log(np.abs(poles) + 1e-300).mean()))
@@ -75,7 +88,7 @@ def precise_h2(M: fmpq_mat, poles: Array, discrete: bool) -> float:
 
 def covering_margin(A: fmpq_mat, boundary: Boundary, growth: float, margin: float) -> float:
     """Double `margin` until every exact pole is proved to lie within ``growth + margin``."""
-    with ctx.workprec(ROUTH_BITS + ROUTH_BITS_A_STATE * A.nrows()):
+    with precision_of(ROUTH_BITS + ROUTH_BITS_A_STATE * A.nrows()):
         polynomial = arb_poly(A.charpoly())
         for _ in range(MAX_DOUBLINGS):
             if _is_hurwitz(_moved(polynomial, arb(growth) + arb(margin), boundary.discrete)):

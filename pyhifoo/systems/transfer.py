@@ -7,13 +7,14 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from flint import acb, acb_poly, ctx, fmpq, fmpq_mat, fmpq_poly
+from flint import acb, acb_poly, fmpq, fmpq_mat, fmpq_poly
 from scipy.linalg import matrix_balance
 
 from pyhifoo.basics.arrays import Array, check_size, solve_shifted
 from pyhifoo.basics.errors import InputError
 from pyhifoo.basics.rational import Ratio, constants, exact, invert, nearest, rounded
 from pyhifoo.basics.state_space import probe_points, same_response
+from pyhifoo.measures.balls import precision_of
 from pyhifoo.parts import algebra
 from pyhifoo.parts.base import System
 from pyhifoo.parts.delay.part import dead_times, pure_delay
@@ -139,7 +140,7 @@ def _candidates(
 
 
 def _values(num: Any, den: Any, points: Array) -> list[complex]:
-    with ctx.workprec(PROBE_BITS):
+    with precision_of(PROBE_BITS):
         top, bottom = acb_poly(num.coeffs()), acb_poly(den.coeffs())
         return [complex(top(acb(z)) / bottom(acb(z))) for z in points.tolist()]
 
@@ -168,7 +169,7 @@ def _factors(p: Any) -> list[Any]:
         if factor.degree() <= 2:
             found += [factor / factor.leading_coefficient()] * count
             continue
-        with ctx.workprec(ROOT_BITS):
+        with precision_of(ROOT_BITS):
             roots = [root for root, _ in factor.complex_roots()]
         for root in roots:
             real = fmpq_poly([0 if root.real.contains(0) else -_midpoint(root.real), 1])
