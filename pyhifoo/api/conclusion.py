@@ -100,7 +100,9 @@ class Conclusion:
         """Return the objective without feedback. Only scenarios and fits can change that."""
         changes = problem.box or any(part.is_noisy for part in problem.parts)
         if not self._initial or (changes and self._initial[0] is not problem):
-            self._initial = problem, open_loop_value(problem)[0]
+            self._initial = problem, math.nan
+            with suppress(OutOfTime):
+                self._initial = problem, open_loop_value(problem)[0]
         return self._initial[1]
 
     def remember(self, trial: Trial, controller: Controller) -> None:

@@ -39,6 +39,8 @@ def common_time_base(times: Iterable[float | bool | None]) -> float | bool | Non
 
 def append(*systems: System) -> System:
     """Set systems side by side, unconnected."""
+    if len(systems) == 1:
+        return systems[0]._replace(inputs=None, outputs=None, name=None)
     check_size("the connected system", (sum(len(s.A) + s.ports for s in systems),))
     units = {system.time_unit for system in systems} - {None}
     if len(units) > 1:

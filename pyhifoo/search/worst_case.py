@@ -97,13 +97,13 @@ class Scenarios:
 
 @dataclass(frozen=True)
 class Probe:
-    """A job for a worker: all costs at some points or, given a target, an ascent from the first."""
+    """A job for a worker: all costs at some points or an ascent from a `start`."""
 
     scenarios: Scenarios
     controller: Controller
     until: float
     points: Any = None
-    target: int | None = None
+    start: Found | None = None
     gradients: int = 0
 
     # It watches the time itself, so that it always has an answer.
@@ -112,33 +112,37 @@ class Probe:
     def run(self) -> list[Found]:
         """Carry it out."""
         with np.errstate(all="ignore"):
-            if self.target is not None:
-                return [self._ascend(self.points[0], self.target)]
-            timely = (x for k, x in enumerate(self.points) if not k or time.time() < self.until)
+            if self.start:
+                return [self._ascend(self.start)]
+            timely = (x for x in self.points if time.time() < self.until)
             return [found for x in timely for found in self._costs(x)]
 
     def _costs(self, shares: Array, only: int | None = None) -> list[Found]:
         scenarios, K = self.scenarios, self.controller.matrix
         plant, diagrams = as_plant(scenarios.at(point := scenarios.ranges.at(shares)))
-        problem = with_projection(replace(scenarios.centre, plants=(plant,), diagrams=diagrams))
+        problem = replace(scenarios.centre, plants=(plant,), diagrams=diagrams)
+        if only is not None:  # the others take time to set up
+            limits = problem.constraints[max(only - 2, 0) : max(only - 1, 0)]
+            problem = replace(problem, goals=problem.goals * (only == GOALS), constraints=limits)
         with located(f"at {scenarios.ranges.describe(point)}"):
-            criteria = Criteria(problem, self.controller.order)
+            criteria = Criteria(with_projection(problem), self.controller.order)
         weighted = zip((goal.weight for goal in problem.goals), criteria.goals, strict=True)
         groups = [[(1.0, Criterion([(1.0, criteria.growths[0])]))], list(weighted)]
         groups += [[(1.0, criterion)] for criterion in criteria.constraints]
 
         def cost(target: int) -> float:
+            group = groups[target if only is None else min(target, 2)]
             try:
-                return max((w * each.true_cost(K) for w, each in groups[target]), default=0.0)
+                return max((w * each.true_cost(K) for w, each in group), default=0.0)
             except Undecided:  # as a scenario it gets its say, unless another point is unstable
                 return problem.boundary.limit if target == GROWTH else math.inf
 
         targets = range(len(groups)) if only is None else [only]
         return [Found(float(cost(k)), tuple(shares.tolist()), k) for k in targets]
 
-    def _ascend(self, start: Array, target: int) -> Found:
+    def _ascend(self, top: Found) -> Found:
         """Climb along the slope and, as a cost is often convex in a parameter, from end to end."""
-        seen = {(top := self._costs(start, target)[0]).shares: top}
+        seen, start, target = {top.shares: top}, np.array(top.shares), top.target
         unit, size = abs(top.value) or 1.0, len(start)
 
         def descent(shares: Array) -> float:
@@ -268,7 +272,7 @@ class BoxSearch:
                 continue
             minor = 0 < ranked[0].value < REMOTE * level or (target == GROWTH and problem.positive)
             starts = _apart(ranked, NEAR, max(climbs // 6, 1) if minor else climbs)
-            ascent = replace(probe, target=target, gradients=effort.gradients)
+            ascent = replace(probe, gradients=effort.gradients)
             tops += _summits(ascent, starts, queue)
         self._remembered |= dict.fromkeys(top.shares for top in sorted(tops))
         best = [
@@ -294,7 +298,7 @@ def _summits(ascent: Probe, starts: list[Found], queue: Queue) -> list[Found]:
     tops: list[Found] = []
     barren = 0
     while (wave := starts[len(tops) :][:WAVE]) and barren < WAVE + len(starts[0].shares) // 3:
-        for [top] in _results([replace(ascent, points=np.array([f.shares])) for f in wave], queue):
+        for [top] in _results([replace(ascent, start=f) for f in wave], queue):
             known = any(math.isclose(top.value, other.value, rel_tol=ENOUGH / 10) for other in tops)
             barren = barren + 1 if known else 0
             tops.append(top)

@@ -85,14 +85,26 @@ class Loop:
         refuse_huge(plant, "this")
         blocks = (plant.A, plant.B1, plant.C1, plant.D11, plant.B, plant.D12, plant.C, plant.D21)
         loop = cls._assemble(blocks, plant.D, order, boundary_of(plant.dt))
-        if not plant.exact:
-            return loop
-        (A, B, C, D), (nz, nw), (p, m) = plant.exact[:4], plant.D11.shape, plant.exact.shape
-        z, w = np.r_[:nz, p : len(D)], np.r_[:nw, m : D.shape[1]]
-        y, u = slice(nz, p), slice(nw, m)
+        return loop._with_truth(plant.exact, plant.D.shape, order) if plant.exact else loop
+
+    @classmethod
+    def closing(cls, system: System, signals: tuple[int, int], order: int) -> Loop:
+        """Return the loop that closes so many of a system's last outputs and inputs."""
+        loop = cls._of_matrices(algebra.modelled(system), signals, order)
+        return loop._with_truth(system, signals, order) if system.parts else loop
+
+    def _with_truth(self, system: System, signals: tuple[int, ...], order: int) -> Loop:
+        exact = self._of_matrices(system, signals, order)
+        return replace(self, truth=_Exact(exact, system.parts, system.dt or 0))
+
+    @classmethod
+    def _of_matrices(cls, system: System, signals: tuple[int, ...], order: int) -> Loop:
+        """Any ports follow w and z."""
+        (A, B, C, D), (p, m) = system[:4], system.shape
+        y, u = slice(p - signals[0], p), slice(m - signals[1], m)
+        z, w = np.delete(np.arange(len(D)), y), np.delete(np.arange(D.shape[1]), u)
         blocks = (A, B[:, w], C[z], D[z][:, w], B[:, u], D[z, u], C[y], D[y, w])
-        exact = cls._assemble(blocks, D[y, u], order, loop.boundary)
-        return replace(loop, truth=_Exact(exact, plant.parts, plant.dt))
+        return cls._assemble(blocks, D[y, u], order, boundary_of(system.dt))
 
     @classmethod
     def weighted(cls, plant: Plant, order: int, weight: Weight, *channel: Any) -> Loop:

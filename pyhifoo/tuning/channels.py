@@ -20,7 +20,7 @@ from pyhifoo.structures.base import Structure
 from pyhifoo.structures.blocks import places
 from pyhifoo.structures.maps import Frame
 from pyhifoo.systems.closed_loop import Loop
-from pyhifoo.systems.plant import Plant, split_system
+from pyhifoo.systems.plant import Plant
 from pyhifoo.tuning.diagram import Diagram
 
 
@@ -96,7 +96,7 @@ class Channels:
             system = algebra.wire(
                 algebra.append(system, less), np.vstack([np.eye(m), np.eye(nw, m)]), out_of
             )
-        loop = Loop.around(split_system(system, plant.nmeas, plant.ncon), sum(self.orders))
+        loop = Loop.closing(system, (plant.nmeas, plant.ncon), sum(self.orders))
         return loop.cut_to(self._free(), plant.dt) if self.cut else loop
 
     def _free(self) -> Array:

@@ -23,6 +23,8 @@ from pyhifoo.measures.realization import EPS, Realization, balancing_scale
 RESOLVED = 1.0
 # A cell that needs it is divided into so many, and a sweep gives up after this many.
 DIVISIONS, MOST_CELLS = 6, 150_000
+# So many cells take little longer than one.
+FEW_CELLS = 60
 # Entries of the matrices that are inverted at once.
 BATCH = 400_000
 
@@ -67,7 +69,8 @@ class Cells(NamedTuple):
 
     def divided(self) -> Cells:
         """Return the cells into which these fall."""
-        edges = self.low[:, None] * np.exp(np.outer(self.spans, np.linspace(0, 1, DIVISIONS + 1)))
+        count = max(DIVISIONS, FEW_CELLS // max(len(self.low), 1))
+        edges = self.low[:, None] * np.exp(np.outer(self.spans, np.arange(count + 1) / count))
         edges[:, -1] = self.high
         return Cells(edges[:, :-1].ravel(), edges[:, 1:].ravel())
 

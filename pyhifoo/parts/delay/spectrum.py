@@ -119,9 +119,12 @@ class Spectrum:
         beyond = (len(rates) * np.angle(top) + np.angle(1 - rates / top).sum() - turned) / math.pi
         return Count(abs(beyond) < 0.5, suspects)
 
-    def _polished(self, points: Array) -> Array:
-        """Return the poles that Newton's method reaches from these points, the outermost first."""
-        found, longest = [], self.looped.times.max()
+    def _polished(self, points: Array, *, outermost: bool = True) -> Array:
+        """Return the poles that Newton's method reaches from these points, the outermost first.
+
+        If only the `outermost` matters, points that have no prospect of being that are dropped.
+        """
+        found, longest = list[complex](), self.looped.times.max()
         # Off the real axis, so that a real start can reach a pair.
         points = points + 1e-3j * np.abs(points) * (points.imag == 0)
         with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
@@ -132,7 +135,8 @@ class Spectrum:
                 steps = np.where(solved.noise < np.inf, 1 / solved.slope, 0)
                 there = (solved.noise > BLURRED) | (np.abs(steps) <= 1e-13 * np.abs(points))
                 found += (points - steps)[there].tolist()
-                points = (points - steps)[~there]
+                lead = max((z.real for z in found if outermost), default=-math.inf)
+                points = (points - steps)[~there & (points.real + 3 * np.abs(steps) > lead)]
         poles = np.array([z for z in found if np.isfinite(z)], complex)
         poles = poles.real + 1j * np.abs(poles.imag) * (np.abs(poles.imag) > 1e-7 * np.abs(poles))
         poles = poles[np.argsort(-poles.real)]
@@ -140,20 +144,24 @@ class Spectrum:
         return poles[~repeats]
 
     @cached_property
-    def _leading(self) -> Array:
-        """Poles in the upper half-plane, among which the outermost is likely to be."""
+    def _guesses(self) -> Array:
+        """Points in the upper half-plane, near one of which the outermost pole is likely to be."""
         (A, B, C, D), times = self.looped.system.split(), self.looped.times.tolist()
         blocks = [pade(time, GUESSING_ORDER) for time in times]
         guesses = poles_of(algebra.close_last(System(A, B, C, D, 0), algebra.append(*blocks)).A)
         guesses = guesses[guesses.imag >= 0]
         guesses = guesses[np.argsort(-guesses.real)[:STARTS]]
-        return self._polished(np.append(guesses, [] if self._verdict.clear else self._verdict[1]))
+        return np.append(guesses, [] if self._verdict.clear else self._verdict.suspects)
+
+    @cached_property
+    def _leading(self) -> Array:
+        return self._polished(self._guesses)
 
     def poles(self) -> Array:
         """Return the least stable poles, as far as they are found."""
         if not len(self.looped.times):
             return self.others.poles()
-        upper = self._polished(np.append(self._outermost[1], self._leading))
+        upper = self._polished(np.append(self._outermost[1], self._guesses), outermost=False)
         return np.concatenate([upper, upper[upper.imag > 0].conj(), self.others.poles()])
 
     def stability(self) -> Checked:

@@ -140,21 +140,18 @@ class Measurements:
         rates, inverse, moves = boundary.to_continuous(poles + 0j), np.linalg.pinv(V), 0j * poles
         sweeps = np.array([self.at(self.frequencies, k) for k in range(len(self.sweeps))])
         errors = np.linalg.norm(sweeps - self.modelled(self.frequencies), axis=(2, 3)).max(axis=0)
+        widths = np.diff(self.frequencies, prepend=self.frequencies[0], append=0.0)
         for k, rate in enumerate(rates.tolist()):
             cell = int(np.searchsorted(self.frequencies, abs(rate.imag)))
-            if (
-                not 0 < cell < len(errors)
-                or not 0 < -rate.real < np.diff(self.frequencies)[cell - 1]
-            ):
+            if not 0 < -rate.real < widths[cell]:
                 continue
-            distance = np.abs(
-                1j * self.frequencies[cell - 1 : cell + 1] - rate.real - 1j * abs(rate.imag)
-            ).min()
+            nearest = np.abs(self.frequencies[cell - 1 : cell + 1] - abs(rate.imag)).min()
+            distance = math.hypot(nearest, rate.real)
             mode = np.linalg.norm(C @ V[:, k]) * np.linalg.norm(inverse[k] @ B) / distance
             share = errors[max(cell - 2, 0) : cell + 2].max() / (mode + 1e-300)
-            decay = max(
-                -rate.real - 2 * share * distance, min(LEAST_DAMPING * abs(rate), -rate.real)
-            )
+            # The further the points are from its top, the more the other modes can hide its error.
+            doubt = 2 * share * distance**2 / -rate.real
+            decay = max(-rate.real - doubt, min(LEAST_DAMPING * abs(rate), -rate.real))
             if share * SIGNIFICANT < 1 and decay < (1 - DOUBTFUL) * -rate.real:
                 moves[k] = boundary.from_continuous(np.array(complex(-decay, rate.imag))) - poles[k]
         if not moves.any():

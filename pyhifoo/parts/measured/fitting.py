@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -35,6 +34,7 @@ CANCELLING = 30.0
 SPURIOUS_RISE, DISTRUST_WITHIN, DISTRUST_BEYOND = 3.0, 1.5, 30.0
 # The same, if it has a zero below the first point. At this share of that, all else has settled.
 DISTRUST_BELOW, DEEP = 3.0, 1e-6
+START = np.array([1, 1.2, DEEP, 1.2 * DEEP])
 
 
 class Fit(NamedTuple):
@@ -81,7 +81,7 @@ class Fitter:
 
     def _has_slow_zero(self, matrices: Matrices) -> bool:
         model = Realization.stack(*matrices, CONTINUOUS)
-        return has_slow_zero(lambda w: response(model, 1j * w), self.frequencies[0])
+        return has_slow_zero(response(model, 1j * self.frequencies[0] * START))
 
     def _by_entries(self, highest: int) -> Fit | None:
         """Entries with lags and delays of their own take fewer states apart than together."""
@@ -237,14 +237,15 @@ class Fitter:
         return error if error < math.inf else 1e300
 
 
-def has_slow_zero(respond: Callable[[Array], Array], low: float) -> bool:
-    """Tell whether a model has a zero below the first frequency, of which no data show the side.
+def has_slow_zero(G: Array) -> bool:
+    """Tell from its response at `START` whether a model has a zero below the first frequency.
 
     That flattens the gain, or turns its sign against the one that phase and slope give there.
     """
-    G = respond(low * np.array([1, 1.2, DEEP, 1.2 * DEEP]))
-    G = np.linalg.det(G)[:, None] if G.shape[1] == G.shape[2] else G.reshape(4, -1)
-    G = G[:, G.all(axis=0)]
+    units = np.abs(G[0]).max(axis=1, keepdims=True, initial=1e-300)
+    full = G.size and G.shape[1] == G.shape[2] and np.linalg.cond(G[0] / units) < 1 / DEEP
+    G = np.linalg.det(G)[:, None] if full else (G / units).reshape(4, -1)
+    G = G[:, G.all(axis=0) & (np.abs(G[0]) > DEEP * np.abs(G[0]).max(initial=0.0))]
     slopes = np.log(np.abs(G[1::2] / G[::2])) / math.log(1.2)
     signs = np.sign((G[::2] / 1j**slopes).real)
     return bool(((signs[0] != signs[1]) | (slopes[1] < slopes[0] - 0.6) | (slopes[1] > 0.5)).any())

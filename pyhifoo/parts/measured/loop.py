@@ -36,13 +36,15 @@ from pyhifoo.parts.delay.part import equations_of
 from pyhifoo.parts.delay.peaks import Gains
 from pyhifoo.parts.dense import RelayingLoop, close
 from pyhifoo.parts.measured.data import Measurements
-from pyhifoo.parts.measured.fitting import DEEP, has_slow_zero
+from pyhifoo.parts.measured.fitting import DEEP, START, has_slow_zero
 
 # Between two points, the return difference may turn by the first angle, and the loop gain by the
 # second, unless that is below the third.
 STRIDE, LEAP, FAINT = math.radians(70), math.radians(100), 0.15
 # Between two points, the fit may leave their chord by this share of its distance from zero.
 BULGE = 0.5
+# A point stands out by this factor. It matters from this loop gain, times the width of its cells.
+LONE, LONE_GAIN = 1.5, 0.01
 # Two points are far apart if the closed loop changes by this share between them.
 FAR_APART = 0.3
 # From the last point on, the loop gain must stay below this.
@@ -50,8 +52,6 @@ ROLLED_OFF = 0.8
 # At the first point a plant has settled if its phase is this near to that of its slope. If it has
 # not, the loop gain must be at least the second there, and the plant within the third of its start.
 SETTLED, HIGH_GAIN, UNSETTLED = math.radians(20), 2.0, math.radians(100)
-
-
 # A cell resolves a peak if the logarithm of the return difference changes by less than this in it.
 SMOOTH = 0.3
 
@@ -208,6 +208,10 @@ class MeasuredLoop(RelayingLoop):
             *(np.abs(there / x - 1) for x in (_chord(between, frequencies, d), plain))
         )
         wrong[np.searchsorted(frequencies, between[bulges > BULGE]) - 1] = True
+        # Nor has one of which a single point sees the flank, and the fit nothing.
+        gains, fits = (self._radius(frequencies, x) for x in (G, self.plants(frequencies, None)))
+        lone = gains[1:-1] > LONE * np.maximum(np.sqrt(gains[2:] * gains[:-2]), fits[1:-1])
+        wrong[1:] |= lone & (gains[1:-1] * np.log(frequencies[2:] / frequencies[:-2]) > LONE_GAIN)
         if wrong.any():
             low, high = frequencies[np.flatnonzero(wrong)[[0, -1]] + np.arange(2)]
             raise self._undecided(
@@ -240,10 +244,13 @@ class MeasuredLoop(RelayingLoop):
         places = np.concatenate([low * DEEP * np.array([1, 10]), below, [low]])
         gains = self._radius(places, self.plants(places, None))
         # The side of a slow zero decides, if the loop has much gain at rest, or an integrator.
-        at_rest, later = np.linalg.norm(self._feedback(places[:2]), axis=(1, 2))
-        needs_sign = gains[0] > 2 * FAINT or at_rest > 3 * later
-        for part in self.data if gains.max() > 1e-9 else ():
-            unsure = needs_sign and has_slow_zero(part.modelled, part.frequencies[0])
+        at_rest, later = np.abs(self._feedback(places[:2]))
+        needs_sign = gains[0] > 2 * FAINT or at_rest.max() > 3 * later.max()
+        for index, part in enumerate(self.data if gains.max() > 1e-9 else ()):
+            _, rows, columns = self._place(index)
+            fed = np.ix_(later[:, rows].any(axis=0), later[columns].any(axis=1))
+            near_start = part.modelled(part.frequencies[0] * START)[:, *fed]
+            unsure = needs_sign and has_slow_zero(near_start)
             if unsure or _offset(part) > (UNSETTLED if gains.min() >= HIGH_GAIN else SETTLED):
                 raise self._undecided(
                     "they start too late: the response has not yet settled there",
