@@ -240,7 +240,7 @@ def _warm_start(problem: Problem, init: Any, options: Options) -> Controller | N
         if options.starts == 0:
             raise InputError("starts is 0 and there is no init: nothing to start from")
         return None
-    controller = as_controller(init)
+    controller = as_controller(init, problem.diagrams or problem.plants)
     check_fit(problem.plants[0], controller, "init")
     return controller
 

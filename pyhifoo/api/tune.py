@@ -22,7 +22,7 @@ from pyhifoo.checking.approximation import for_checks
 from pyhifoo.checking.assessment import assess
 from pyhifoo.checking.design_record import Status
 from pyhifoo.checking.readings import read_specs
-from pyhifoo.files.controllers import as_controller
+from pyhifoo.files.controllers import as_controller, blocks_for
 from pyhifoo.files.plants import as_plants
 from pyhifoo.parts.algebra import common_time_base
 from pyhifoo.problem.options import Options
@@ -133,7 +133,7 @@ def _tuned(
         task = posed(problem, loops.uncertain, partial(_like, first), options.seed)
         return solve(task, structure, order, init, options, executor, listener, began)
 
-    result = solved(goals, limits, init if init is None else _stacked(first, init)[0], progress)
+    result = solved(goals, limits, init if init is None else _stacked(diagrams, init)[0], progress)
     late = time.time() > began + (options.max_time or math.inf)
     if late or result.status is not Status.INFEASIBLE or not result.stable or len(limits) < 2:
         return result
@@ -187,12 +187,14 @@ def _like(first: Diagram, item: object) -> list[Diagram]:
     return [with_blocks(item, [replace(own, structure=like.structure) for own, like in pairs])]
 
 
-def _stacked(diagram: Diagram, given: Any) -> tuple[Controller, list[int]]:
+def _stacked(diagrams: list[Diagram], given: Any) -> tuple[Controller, list[int]]:
     """Return all blocks as one controller, and the order of each."""
+    diagram = diagrams[0]
     names = [block.name for block in diagram.blocks]
     if len(names) > 1 and isinstance(given, str | PathLike):
         given = load_design(given)
-    given = getattr(given, "blocks", None) or given
+    if len(names) > 1 and getattr(given, "blocks", None):
+        given = blocks_for(given, diagrams)
     if len(names) == 1 and not (isinstance(given, Mapping) and list(given) == names):
         given = {names[0]: given}
     if not isinstance(given, Mapping) or set(given) != set(names):
@@ -200,7 +202,7 @@ def _stacked(diagram: Diagram, given: Any) -> tuple[Controller, list[int]]:
     parts = []
     for block in diagram.blocks:
         with located(f"block {block.name}"):
-            parts.append(part := as_controller(given[block.name]))
+            parts.append(part := as_controller(given[block.name], diagrams))
             if part.D.shape != (shape := (len(block.outputs), len(block.inputs))):
                 raise InputError(f"it has {part.D.shape} outputs and inputs; expected {shape}")
     sizes = [(*part.D.shape, part.order) for part in parts]
@@ -241,7 +243,8 @@ def evaluate(plant: Any, controller: Any, specs: Any) -> Evaluation:
     plant : system, str, Plant, FrequencyData, Diagram, Uncertain, or a list of these
         As for `tune`.
     controller : system, number, matrix, DesignResult or dict
-        C of the standard loop, for ``u = C e``. For a diagram, a result or a dict of blocks.
+        C of the standard loop, for ``u = C e``. A result or a file that states another sign is
+        converted. For a diagram, a result or a dict of blocks.
     specs : spec or a list of specs
         From `pyhifoo.specs`.
 
@@ -256,7 +259,8 @@ def evaluate(plant: Any, controller: Any, specs: Any) -> Evaluation:
         alone = controller.get("C", controller) if isinstance(controller, Mapping) else controller
         if as_controller(alone).D.shape == (1, 2):
             loops = Loops.of(plant, PID(setpoint_weights=True), 0)
-    K, orders = _stacked(first := loops.diagrams[0], controller)
+    K, orders = _stacked(loops.diagrams, controller)
+    first = loops.diagrams[0]
     # The controller is taken as it is, whatever structure its block would be tuned in.
     diagrams = list(map(_freed, loops.diagrams))
     problem = tuning_problem(diagrams, [], listed_specs("specs", specs), orders)

@@ -1,6 +1,7 @@
 """Values, time bases and poles in words."""
 
 import math
+from collections.abc import Iterable
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 
 import numpy as np
@@ -40,6 +41,18 @@ def time_unit_name(unit: object) -> str | None:
     if name is None and unit is not None:
         raise InputError(f"time_unit is {brief(unit)}; expected one of {', '.join(TIME_UNITS)}")
     return name
+
+
+def common_time_unit(units: Iterable[str | None]) -> str | None:
+    """Return the unit of time of connected systems. None is unstated, and suits any."""
+    stated = sorted({unit for unit in units if unit})
+    if len(stated) > 1:
+        hint = " (Hz, rad/s, rpm and MATLAB's default are in seconds)" * ("seconds" in stated)
+        raise InputError(
+            f"the systems mix units of time ({', '.join(stated)}), and nothing is converted; "
+            f"rescale their coefficients, delays or frequencies to one unit, and state that{hint}"
+        )
+    return stated[0] if stated else None
 
 
 def time_symbol(unit: str | None) -> str:

@@ -18,6 +18,7 @@ from pyhifoo.structures.blocks import places
 from pyhifoo.systems.closed_loop import Loop, check_fit, with_channel
 from pyhifoo.systems.controller import Controller
 from pyhifoo.systems.plant import Plant, refuse_huge
+from pyhifoo.systems.wiring import measures_error
 from pyhifoo.tuning.diagram import StandardLoop
 
 if TYPE_CHECKING:
@@ -128,7 +129,8 @@ class Design:
     def wiring(self) -> str:
         """How the controller closes the loop."""
         if not self.problem.diagrams:
-            return "u = +K y"
+            is_error = measures_error(self.problem.plants[0])
+            return "u = K e, with e = r - y" if is_error else "u = +K y"
         if not isinstance(diagram := self.problem.diagrams[0], StandardLoop):
             return "the diagram shows, with no further sign"
         return "u = C (r, y)" if "y+n" in diagram.signals else "u = C e, with e = r - y"

@@ -23,7 +23,9 @@ json_option = click.option(
 )
 force_option = click.option("--force", is_flag=True, help="Replace earlier output.")
 controller_option = click.option(
-    "--controller", metavar="FILE", help="Close the loop as u = +K y with this controller."
+    "--controller",
+    metavar="FILE",
+    help="Close the loop with this controller, as it states or else as u = +K y.",
 )
 
 

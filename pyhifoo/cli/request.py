@@ -5,8 +5,11 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from pyhifoo.basics.errors import InputError, brief, located
 from pyhifoo.cli.problem_file import read_design, read_problem
+from pyhifoo.cli.terminal import say
 from pyhifoo.files.controllers import as_controller
 from pyhifoo.files.plants import as_plants, load_plants
 from pyhifoo.problem.goals import CONTROLLER, Constraint
@@ -75,15 +78,18 @@ def read_loops(
 ) -> list[tuple[Plant, Controller | None]]:
     """Return the plants of a source, each with the controller given, or else the design's own."""
     result = read_design(source)
-    K = as_controller(controller) if controller else result.matrices if result else None
     given = {key: value for key, value in counts.items() if value is not None}
     if result and given:
         raise _already_split(source, given)
     plants = list(result.problem.plants) if result else _read_sources([source], given)["plants"]
     plants = as_plants(plants)  # which refuses an uncertain one
+    if not controller:
+        return [(plant, result.matrices if result else None) for plant in plants]
+    K = as_controller(controller, (result.problem.diagrams if result else ()) or plants)
     for plant in plants:
-        if K and controller:
-            check_fit(plant, K, controller)
+        check_fit(plant, K, controller)
+    if not np.array_equal(K.matrix, as_controller(controller).matrix):
+        say(f"note: {controller} was saved for another sign convention, and is converted")
     return [(plant, K) for plant in plants]
 
 

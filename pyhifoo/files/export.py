@@ -13,8 +13,7 @@ from pyhifoo.basics.arrays import Array
 from pyhifoo.basics.errors import InputError, one_line
 from pyhifoo.checking.design_record import Design
 from pyhifoo.files.atomic import write_atomically
-
-CONVENTION = "u = +K y (positive feedback): close the loop with lft(P, K) or feedback(P, K, +1)"
+from pyhifoo.files.controllers import stated_convention, time_unit_of
 
 
 def export_controller(
@@ -28,8 +27,8 @@ def export_controller(
     write_atomically(path, writer(result), overwrite=overwrite)
 
 
-def _convention(result: Design) -> str:
-    return f"closed as {result.wiring}" if result.problem.diagrams else CONVENTION
+def _time_unit(result: Design, key: str) -> dict[str, Any]:
+    return {key: unit} if (unit := time_unit_of(result.problem.plants)) else {}
 
 
 def _contents(result: Design) -> dict[str, Any]:
@@ -38,7 +37,7 @@ def _contents(result: Design) -> dict[str, Any]:
         **{letter: getattr(result.matrices, letter) for letter in "ABCD"},
         "inputs": plant.measurements,
         "outputs": plant.controls,
-        "convention": _convention(result),
+        "convention": stated_convention(result),
         "stable": result.stable,
         "feasible": result.feasible,
     }
@@ -53,7 +52,7 @@ def _sample_time(result: Design) -> float:
 def _mat(result: Design) -> bytes:
     from scipy.io import savemat
 
-    contents, file = _contents(result), io.BytesIO()
+    contents, file = _contents(result) | _time_unit(result, "TimeUnit"), io.BytesIO()
     cells = {key: np.array(contents[key], dtype=object) for key in ("inputs", "outputs")}
     savemat(file, contents | cells | {"Ts": _sample_time(result)}, oned_as="column")
     return file.getvalue()
@@ -61,27 +60,31 @@ def _mat(result: Design) -> bytes:
 
 def _npz(result: Design) -> bytes:
     file = io.BytesIO()
-    np.savez(file, dt=result.matrices.dt or 0.0, **_contents(result))
+    np.savez(
+        file, dt=result.matrices.dt or 0.0, **_contents(result) | _time_unit(result, "time_unit")
+    )
     return file.getvalue()
 
 
 def _script(result: Design) -> bytes:
     """Use the names Ak to Dk, so that running the script leaves the plant's A to D alone."""
-    contents = _contents(result)
+    contents, unit = _contents(result), _time_unit(result, "TimeUnit")
+    properties = "'InputName', inputs, 'OutputName', outputs" + ", 'TimeUnit', TimeUnit" * len(unit)
     names = ", ".join(plant.name or "unnamed" for plant in result.problem.plants)
     comments = [
         f"Controller of order {result.order}, designed by pyhifoo for: {names}",
         f"Objective {result.objective}: {result.value!r}",
-        _convention(result),
+        stated_convention(result),
         *["WARNING: the closed loop is NOT STABLE."] * (not result.stable),
         *["WARNING: the constraints are NOT MET."] * (not result.feasible),
         *(f"Warning: {warning}" for warning in result.warnings),
         *(f"Gain {name}: {np.asarray(gain).tolist()}" for name, gain in result.gains.items()),
-        "To make a system: K = ss(Ak, Bk, Ck, Dk, Ts, 'InputName', inputs, 'OutputName', outputs);",
+        f"To make a system: K = ss(Ak, Bk, Ck, Dk, Ts, {properties});",
     ]
     lines = [f"% {one_line(comment)}" for comment in comments]
     lines += [f"{letter}k = {_literal(contents[letter])};" for letter in "ABCD"]
     lines.append(f"Ts = {_sample_time(result)!r};")
+    lines += [f"{key} = '{name}';" for key, name in unit.items()]
     for key in ("inputs", "outputs"):
         quoted = ("'" + name.replace("'", "''") + "'" for name in contents[key])
         lines.append(f"{key} = {{{', '.join(quoted)}}};")

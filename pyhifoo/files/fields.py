@@ -76,7 +76,8 @@ def check_spelling(key: object) -> None:
 def known_fields(record: Mapping[Any, Any], is_workspace: bool) -> dict[str, Any]:
     """Return the fields that describe a system, under their usual names."""
     if isinstance(record, SystemObject):
-        return {name: value for name, value in record.items() if not is_blank(value)}
+        stated = {name: value for name, value in record.items() if not is_blank(value)}
+        return {"time_unit": "seconds"} | stated  # MATLAB's default, which it need not store
     spellings: dict[str, list[Any]] = {}
     for key, value in record.items():
         name = canonical_name(key)

@@ -56,7 +56,10 @@ def field_system(fields: Fields) -> System:
         system = System(*realise(*polynomial_grids(fields)))
     else:
         system = realise_ratios(field_ratios(fields), dt)
-    return system._replace(dt=dt, time_unit=field_time_unit(fields))
+    unit = field_time_unit(fields)
+    # MATLAB gives even a constant its default unit, which should not bar it from any loop.
+    is_idle = unit == "seconds" and not (len(system.A) or system.parts)
+    return system._replace(dt=dt, time_unit=None if is_idle else unit)
 
 
 def field_ratios(fields: Fields) -> Array:
@@ -95,11 +98,10 @@ def large_plant(fields: Fields) -> Plant | None:
 
 
 def field_time_unit(fields: Fields) -> str | None:
-    """Return the unit of time, unless that is seconds."""
+    """Return the unit of time, or None if it is not stated."""
     if isinstance(unit := fields.get("time_unit"), Unreadable):
         raise unit.error("time_unit")
-    unit = time_unit_name(" ".join(field_names(fields, "time_unit") or []) or unit)
-    return None if unit == "seconds" else unit
+    return time_unit_name(" ".join(field_names(fields, "time_unit") or []) or unit)
 
 
 def polynomial_grids(fields: Fields) -> tuple[Grid, Grid]:

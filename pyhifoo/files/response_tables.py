@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,6 +11,21 @@ import numpy as np
 
 from pyhifoo.basics.arrays import Array
 from pyhifoo.basics.errors import InputError, brief
+from pyhifoo.files.column_titles import (
+    ADVICE,
+    DECIBELS,
+    FREQUENCY,
+    IMPLIED_RATIO,
+    KINDS,
+    QUALIFIER,
+    SWEEP,
+    ambiguous,
+    kind_of,
+    label_of,
+    read_title,
+    search,
+    words_of,
+)
 from pyhifoo.files.limits import read_bytes
 from pyhifoo.files.readers import TABLE_SUFFIXES
 from pyhifoo.files.tables import COMMENT, Row, delimiter_of, numbers_of, split_line
@@ -20,30 +34,15 @@ from pyhifoo.parts.measured.data import FEWEST_POINTS, MOST_POINTS
 
 _NUMBER = rf"[-+{MINUS_SIGNS}]?[.,]?\d"
 _DATA = re.compile(rf'[\s,;|"]*{_NUMBER}[-+{MINUS_SIGNS}\d.eEdD]*["\s]*[,;|\s][\s,;|"]*{_NUMBER}')
-_FREQUENCY = r"freq\w*|omega|ω|[kmg]?hz|rad ?(?:/|per)? ?(?:s|sec|min|h|hr)|rpm"
-# What heads each kind of column. The first that matches counts.
-_KINDS = {
-    "skipped": r"coh\w*|notes?|comments?|remarks?|status"
-    r"|^(?:index|idx|no|nr|n|#|points?|sweep|run|trial|unnamed.*|)$",
-    "real": r"re|real",
-    "imaginary": r"im|imag\w*",
-    "phase": r"phase|phs|angle|ang|arg|deg\w*|°|φ|phi",
-    "magnitude": r"mag\w*|gain|amp\w*|abs\w*|modulus|db\w?",
-    "frequency": _FREQUENCY + r"|^[fw]$",
-    "angle": r"rad|radians?",
-}
-_NOISE_WORDS = r"|part|of|in|lin\w*|ratio|(?:un)?wrapped"
-_RATES = {"": 1.0, "k": 1e3, "K": 1e3, "M": 1e6, "G": 1e9, "m": 1e-3}
-_TIME_UNITS = {"s": None, "sec": None, "min": "minutes", "h": "hours", "hr": "hours"}
-_ADVICE = (
-    'Put units in the header, as in "Frequency (Hz), Gain (dB), Phase (deg)", or give '
-    'FrequencyData columns=["Hz", "dB", "deg"]'
-)
-_SWEEP = r"(?:run|sweep|trace|trial|test|meas\w*|#) ?\d+"
+# The lines above a table that may hold its titles: names, units, and a rule or two.
+_TITLE_LINES = 4
 
 
 class Response(NamedTuple):
-    """One measurement: frequencies in radians per time unit, and a transfer matrix at each."""
+    """One measurement: frequencies in radians per time unit, and a transfer matrix at each.
+
+    `units` says in which units its source gave them.
+    """
 
     frequencies: Array
     G: Array
@@ -52,6 +51,7 @@ class Response(NamedTuple):
     outputs: Sequence[str] | None = None
     name: str | None = None
     time_unit: str | None = None
+    units: str = ""
 
 
 class _Column(NamedTuple):
@@ -65,10 +65,11 @@ def has_response_header(path: Path) -> bool:
     """Tell whether a file is a table whose heading speaks of frequency, and of a response."""
     if path.suffix.lower() not in TABLE_SUFFIXES or not path.is_file():
         return False
-    head = decode(read_bytes(path))[:20_000].lower().replace("_", " ")
+    head = decode(read_bytes(path))[:20_000]
     table = sum(bool(_DATA.match(line)) for line in head.split("\n")) >= FEWEST_POINTS / 2
-    words = _search(_FREQUENCY, head) and _search(f"{_KINDS['phase']}|{_KINDS['imaginary']}", head)
-    return bool(table and words and not re.search(r"(?m)^\s*\w+ *= *\[|^# type:", head))
+    words = words_of(head)
+    named = search(FREQUENCY, words) and search(f"{KINDS['phase']}|{KINDS['imaginary']}", words)
+    return bool(table and named and not re.search(r"(?m)^\s*\w+ *= *\[|^# type:", head))
 
 
 def read_response_table(text: str, columns: Sequence[str] | None) -> list[Response]:
@@ -81,20 +82,26 @@ def read_response_table(text: str, columns: Sequence[str] | None) -> list[Respon
         raise InputError("found no rows of numbers; expected a frequency and a response on each")
     delimiter = delimiter_of(dict(body[-200:])) or ","
     responses: list[Response] = []
-    titles = None if columns is None else list(columns)
+    titles, may_be_decibels = None if columns is None else list(columns), False
     for heading, rows in _blocks(lines, delimiter):
         widths = max(len(row.cells) for row in rows), len(rows[0].cells)
         if columns is None:
             found = (_titles(heading, delimiter, width) for width in widths)
             titles = next(filter(None, found), titles)
+            # After a number, as in "attenuator: 20 dB", it is the unit of a setting.
+            words = words_of(";".join(heading))
+            may_be_decibels |= bool(search(r"(?<!\d )(?:db|decibels?)", words))
         if not titles or len(titles) not in widths:
-            raise InputError(f"no header names the {widths[1]} columns. {_ADVICE}")
-        skipped = [_kind(title) == "skipped" for title in titles]
+            raise InputError(f"no header names the {widths[1]} columns. {ADVICE}")
+        kinds = [_known_kind(title) for title in titles]
+        skipped = [kind == "skipped" for kind in kinds]
         for row in rows:
             row.cells.extend([""] * (len(titles) - len(row.cells)))
             for k in np.flatnonzero(skipped):
                 row.cells[k] = "0"
-        responses += _responses(list(map(_column, titles, numbers_of(rows, delimiter == ";").T)))
+        values = numbers_of(rows, delimiter == ";").T
+        read = list(map(_Column, titles, kinds, map(label_of, titles), values))
+        responses += _responses(read, may_be_decibels)
     if not responses:
         raise InputError("the rows are too short; expected a frequency, and two numbers for each")
     return [run for response in responses for run in _runs(response)]
@@ -126,94 +133,93 @@ def _blocks(lines: dict[int, str], delimiter: str) -> Iterator[tuple[list[str], 
 
 
 def _titles(heading: list[str], delimiter: str, width: int) -> list[str] | None:
-    """Join the last lines that have a cell for each column, such as names over units."""
-    found: list[list[str]] = []
-    for line in reversed(heading[-3:]):
-        line = line.lstrip(" #%!/")
-        if delimiter == " " and "\t" not in line and "," not in line:
-            cells = re.findall(r"[^\s(\[]+(?: *[(\[][^)\]]*[)\]])*|[(\[][^)\]]*[)\]]", line)
-        else:
-            mark = delimiter if delimiter != " " else "\t" if "\t" in line else ","
-            cells = split_line(re.sub(r"\((\d+),(\d+)\)", r"(\1 \2)", line), mark, 0)
-        while len(cells) > width and not cells[0]:
-            del cells[0]
-        if len(cells) == width:
-            found.insert(0, cells)
-        elif found:
+    """Join the last line of titles with the names above it and the units below it."""
+    lines = heading[-_TITLE_LINES:]
+    rows = [_cells(line, delimiter) for line in lines]
+    named = [k for k, row in enumerate(rows) if _are_titles(row, width)]
+    if not named:
+        return None
+    k, margin = named[-1], len(rows[named[-1]]) - width
+    fitted = [[*row[margin:], *[""] * (width + margin - len(row))] for row in rows]
+    joined = [fitted[k]]
+    for row in reversed(fitted[:k]):
+        if len(row) > width or not _belongs_above(row, fitted[k]):
             break
-    # A line of settings may happen to have as many cells.
-    named = [row for row in found if any(_search(_FREQUENCY + "|^[fw]$", _words(c)) for c in row)]
-    named = [row for row in named if all(parse_number(cell) is None for cell in row)]
-    return [" ".join(cells).strip() for cells in zip(*named, strict=True)] or None
+        joined.insert(0, row)
+    for line, cells, row in zip(lines[k + 1 :], rows[k + 1 :], fitted[k + 1 :], strict=True):
+        is_short = len(cells) < width and (delimiter == " " or COMMENT.match(line) or not cells[1:])
+        if len(row) == width and not is_short and re.search(r"[\w%°]", "".join(row)):
+            joined.append(row)
+    return [" ".join(filter(None, cells)) for cells in zip(*joined, strict=True)]
 
 
-def _words(title: str) -> str:
-    title = re.sub(r"(?<=[a-z]{2})(?=[A-Z])|(?<=\d)(?=[A-Za-z]{2})", " ", title)
-    title = re.sub(r"\b(mag|phase|re|im|real|imag)(?=\d)", r"\1 ", title.lower())
-    return re.sub(r"[\s_]+", " ", title).strip()
+def _cells(line: str, delimiter: str) -> list[str]:
+    line = line.lstrip(" #%!/")
+    if delimiter == " " and "\t" not in line and "," not in line:
+        return re.findall(r"[^\s(\[]+(?: *[(\[][^)\]]*[)\]]+)*|[(\[][^)\]]*[)\]]+", line)
+    mark = delimiter if delimiter != " " else "\t" if "\t" in line else ","
+    return split_line(re.sub(r"\((\d+),(\d+)\)", r"(\1 \2)", line), mark, 0)
 
 
-def _search(pattern: str, words: str) -> re.Match[str] | None:
-    return re.search(rf"(?<![a-z])(?:{pattern})(?![a-z])", words)
+def _has_number(cells: list[str]) -> bool:
+    return any(parse_number(cell) is not None for cell in cells)
 
 
-def _kind(title: str) -> str:
-    for kind, pattern in _KINDS.items():
-        if _search(pattern, _words(title)):
-            return "phase" if kind == "angle" else kind
-    raise InputError(f'the column {brief(title)} is unknown. {_ADVICE}, with "" to skip one')
+def _are_titles(cells: list[str], width: int) -> bool:
+    if len(cells) < width or any(cells[:-width]) or _has_number(cells):
+        return False
+    kinds = set(map(kind_of, cells)) - {None, "skipped"}
+    return "frequency" in kinds or len(kinds) > 1
 
 
-def _column(title: str, values: Array) -> _Column:
-    words = _words(title)
-    known = "|".join(list(_KINDS.values())[1:]) + _NOISE_WORDS
-    label = re.sub(rf"(?<![a-z])(?:{known})(?![a-z])|\[[^\]\d]*\]|\([^)\d]*\)", " ", words)
-    label = " ".join(re.sub(r"[()\[\]|:]", " ", label).split())
-    return _Column(title, _kind(title), label, values)
+def _belongs_above(cells: list[str], titles: list[str]) -> bool:
+    """A line of settings may happen to have as many cells, but hardly the same quantities."""
+    pairs = zip(map(kind_of, cells), map(kind_of, titles), strict=True)
+    agrees = any(a == b and a not in (None, "skipped") for a, b in pairs)
+    if cells[0]:
+        return agrees and all(cells) and not _has_number(cells)
+    return agrees or bool(search(f"{QUALIFIER}|%", words_of(" ".join(cells))))
 
 
-def _ambiguous(column: _Column, choices: str) -> InputError:
-    return InputError(f"the column {brief(column.title)} may be in {choices}. {_ADVICE}")
+def _known_kind(title: str) -> str:
+    if kind := kind_of(title):
+        return kind
+    raise InputError(f'the column {brief(title)} is unknown. {ADVICE}, with "" to skip one')
 
 
-def rate_unit(title: str) -> tuple[float, str | None] | None:
-    """Return the radians per time unit in the unit that a title names, and that time unit."""
-    words = _words(title)
-    if hertz := re.search(r"(?<![A-Za-z])([kKMGm]?)(?i:hz)(?![a-z])", title) or re.search(
-        r"[a-z]([kKMG]?)Hz", title
-    ):
-        return 2 * math.pi * _RATES[hertz[1]], None
-    if radians := _search(r"rad ?(?:/|per)? ?(s|sec|min|h|hr)", words):
-        return 1.0, _TIME_UNITS[radians[1]]
-    if _search("rpm", words):
-        return math.pi / 30, None
-    return (1.0, None) if re.fullmatch(r"omega|ω|w", words) else None
+def _response(frequency: _Column, x: _Column, y: _Column, may_be_decibels: bool) -> Response:
+    """Read a pair of columns: a magnitude and a phase, or a real and an imaginary part."""
+    rate = read_title(frequency.title, "frequency", x.title).unit
+    first, second = read_title(x.title, x.kind, y.title), read_title(y.title, y.kind, x.title)
+    a, b = first.sign * x.values, second.sign * y.values
+    if x.kind == "real":
+        if first.own_units and second.own_units and first.own_units != second.own_units:
+            raise InputError(f"{brief(x.title)} and {brief(y.title)} differ; expected one unit")
+        G, units = a + 1j * b, "real and imaginary parts"
+    else:
+        if first.unit is DECIBELS:
+            with np.errstate(over="ignore"):
+                a = 10 ** (a / 20)
+        elif (a < 0).any() or (may_be_decibels and first.unit is IMPLIED_RATIO):
+            raise ambiguous(x.title, x.kind)
+        G = a * np.exp(1j * second.unit.factor * b)
+        gain = "in dB" if first.unit is DECIBELS else "as a ratio"
+        units = f"gain {gain}, phase in {second.unit.name}"
+    negated = [c.kind for c, reading in ((x, first), (y, second)) if reading.sign < 0]
+    units = f"frequency in {rate.name}, {units}" + "".join(f" ({k} negated)" for k in negated)
+    frequencies = rate.factor * frequency.values
+    return Response(frequencies, G[:, None, None], time_unit=rate.time_unit, units=units)
 
 
-def _magnitudes(column: _Column) -> Array:
-    words = _words(column.title)
-    if _search(r"db[a-z]", words):
-        raise InputError(f"the column {brief(column.title)} is a level; expected a ratio, in dB")
-    if _search("db", words):
-        with np.errstate(over="ignore"):
-            return 10 ** (column.values / 20)
-    linear = _search(r"mag\w*|abs\w*|modulus|lin\w*|ratio|\w+/\w+|\(-\)|\[-\]", words)
-    if not linear or (column.values < 0).any():
-        raise _ambiguous(column, "decibels or a plain ratio")
-    return column.values
+def described_units(responses: Iterable[Response]) -> str:
+    """Say in which units these were read."""
+    texts = (text for response in responses for text in response.units.split("; "))
+    return "; ".join(dict.fromkeys(filter(None, texts)))
 
 
-def _angles(column: _Column) -> Array:
-    words = _words(column.title)
-    degrees, radians = _search(r"deg\w*", words) or "°" in words, _search(_KINDS["angle"], words)
-    if bool(degrees) == bool(radians):
-        raise _ambiguous(column, "degrees or radians")
-    return np.radians(column.values) if degrees else column.values
-
-
-def _responses(columns: list[_Column]) -> list[Response]:
+def _responses(columns: list[_Column], may_be_decibels: bool) -> list[Response]:
     """Pair the columns, each with the frequencies to its left, and arrange the pairs."""
-    of = {kind: [k for k, c in enumerate(columns) if c.kind == kind] for kind in _KINDS}
+    of = {kind: [k for k, c in enumerate(columns) if c.kind == kind] for kind in KINDS}
     counts = {kind: len(places) for kind, places in of.items()}
     first, second = ("real", "imaginary") if counts["real"] else ("magnitude", "phase")
     twice = counts["real"] and max(counts["magnitude"], counts["phase"]) > counts["real"]
@@ -228,19 +234,12 @@ def _responses(columns: list[_Column]) -> list[Response]:
     sweeps: dict[str, dict[str, Response]] = {}
     for a, b in zip(of[first], of[second], strict=True):
         own = columns[max((k for k in of["frequency"] if k < a), default=of["frequency"][0])]
-        if (unit := rate_unit(own.title)) is None:
-            raise _ambiguous(own, "hertz or radians per second")
         x, y = columns[a], columns[b]
-        G = (
-            x.values + 1j * y.values
-            if first == "real"
-            else _magnitudes(x) * np.exp(1j * _angles(y))
-        )
-        run = re.search(_SWEEP, x.label)
+        run = re.search(SWEEP, x.label)
         entries = sweeps.setdefault(run[0] if run else "", {})
-        if (label := re.sub(_SWEEP, "", x.label).strip()) in entries:
+        if (label := re.sub(SWEEP, "", x.label).strip()) in entries:
             raise _unlabelled(x.title)
-        entries[label] = Response(unit[0] * own.values, G[:, None, None], time_unit=unit[1])
+        entries[label] = _response(own, x, y, may_be_decibels)
     return [_arranged(entries) for entries in sweeps.values()]
 
 
@@ -266,7 +265,7 @@ def _arranged(entries: dict[str, Response]) -> Response:
             places[digits[1], digits[2]] = entry
         else:
             raise _unlabelled(label)
-        if not np.array_equal(entry.frequencies, first.frequencies):
+        if entry.time_unit != first.time_unit or not np.array_equal(entry[0], first[0]):
             raise InputError("the signals are measured at different frequencies; expected the same")
     outputs, inputs = (list(dict.fromkeys(side)) for side in zip(*places, strict=True))
     numbered = all(re.fullmatch(r"[a-z]*\d", name) for name in outputs + inputs)
@@ -275,7 +274,7 @@ def _arranged(entries: dict[str, Response]) -> Response:
         raise InputError(f"the response from {missing[0][1]} to {missing[0][0]} is missing")
     G = np.block([[places[y, u].G for u in inputs] for y in outputs])
     names = {} if outputs[0].isdigit() else {"inputs": inputs, "outputs": outputs}
-    return first._replace(G=G, **names)  # type: ignore[arg-type]
+    return first._replace(G=G, units=described_units(entries.values()), **names)  # type: ignore[arg-type]
 
 
 def _runs(response: Response) -> list[Response]:

@@ -4,25 +4,29 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from pyhifoo.basics.arguments import whole_number
 from pyhifoo.basics.errors import InputError, brief, located
 from pyhifoo.basics.state_space import names_of
+from pyhifoo.basics.wording import common_time_unit, time_symbol
+from pyhifoo.files.column_titles import Unit, read_title
 from pyhifoo.files.fields import SystemObject, field_names, field_time_base
 from pyhifoo.files.limits import read_bytes
 from pyhifoo.files.matlab.objects import response_fields
 from pyhifoo.files.readers import TABLE_SUFFIXES, read_contents, split_selector
 from pyhifoo.files.realisation import field_delays, field_time_unit
 from pyhifoo.files.records import Record, load_records
-from pyhifoo.files.response_tables import Response, rate_unit, read_response_table
+from pyhifoo.files.response_tables import Response, described_units, read_response_table
 from pyhifoo.files.text import decode
 from pyhifoo.parts.algebra import common_time_base
 from pyhifoo.parts.base import System
 from pyhifoo.parts.measured.data import Samples
+from pyhifoo.parts.measured.part import MeasuredPart
 from pyhifoo.systems.dead_time import PartedSystem, delay, measured_system
 
 
@@ -42,14 +46,15 @@ class FrequencyData(PartedSystem):
         measurement of a frequency response tells that for sure.
     columns : sequence of str, optional
         Takes the place of a CSV file's header: ``["Hz", "dB", "deg"]``, ``["rad/s", "re", "im"]``
-        and so on, with ``""`` for a column to skip.
+        and so on, with ``""`` for a column to skip, and as ``"-deg"`` for one to negate.
     inputs, outputs : str or sequence of str, optional
         The names by which a `Diagram` joins the signals. By default the source's own.
 
     Raises
     ------
     InputError
-        If a unit is ambiguous, or the data plainly have other unstable poles than stated.
+        If a unit is ambiguous, a word of a title is not understood, or the data plainly have other
+        unstable poles than stated.
     """
 
     def __init__(
@@ -78,7 +83,8 @@ class FrequencyData(PartedSystem):
 
     def __repr__(self) -> str:
         (p, m), [part] = self.system.shape, self.system.parts
-        return f"<FrequencyData, {p} by {m}, with {part}>"
+        units = cast("MeasuredPart", part).units
+        return f"<FrequencyData, {p} by {m}, with {part}{f': {units}' * bool(units)}>"
 
 
 def read_responses(source: Any, columns: Sequence[str] | None = None) -> list[Response]:
@@ -117,27 +123,38 @@ def field_response(fields: Mapping[str, Any]) -> Response:
     G = G.reshape(1, 1, -1) if G.size == len(frequencies) else G
     if G.ndim != 3 or G.shape[2] != len(frequencies):
         raise InputError(f"the response has shape {G.shape}; expected outputs, inputs, frequencies")
-    [unit], time_unit = field_names(fields, "frequency_unit") or [""], field_time_unit(fields)
-    per_own = {"rad/timeunit": (1.0, time_unit), "cycles/timeunit": (2 * np.pi, time_unit)}
-    rate = per_own.get(unit.lower()) or rate_unit(unit)
-    if rate is None or rate[1] != time_unit:
-        raise InputError(
-            f"the unit of frequency is {brief(unit) if unit else 'not certain'}; save Frequency, "
-            'ResponseData and FrequencyUnit as variables, in "Hz", "rad/s" or "rad/TimeUnit"'
-        )
-    frequencies, dt = rate[0] * frequencies, field_time_base(fields) or 0
+    rate, dt = _frequency_unit(fields), field_time_base(fields) or 0
+    frequencies = rate.factor * frequencies
     after, before, between = field_delays(fields, G.shape[:2])
     times = (after[:, None] + before + between) * (dt or 1)
     G = np.moveaxis(G, -1, 0) * np.exp(-1j * frequencies[:, None, None] * times)
     inputs, outputs = (field_names(fields, side) for side in ("inputs", "outputs"))
-    return Response(frequencies, G, dt, inputs, outputs, None, time_unit)
+    units = f"frequency in {rate.name}, complex response"
+    return Response(frequencies, G, dt, inputs, outputs, None, rate.time_unit, units)
+
+
+def _frequency_unit(fields: Mapping[str, Any]) -> Unit:
+    [name], time_unit = field_names(fields, "frequency_unit") or [""], field_time_unit(fields)
+    if factor := {"rad/timeunit": 1.0, "cycles/timeunit": 2 * np.pi}.get(name.lower()):
+        per = time_symbol(time_unit) if time_unit else "unit of time"
+        return Unit(f"{name.lower().partition('/')[0]}/{per}", factor, time_unit)
+    with suppress(InputError):
+        unit = read_title(name, "frequency").unit
+        if time_unit in (None, unit.time_unit):
+            return unit
+    raise InputError(
+        f"the unit of frequency is {brief(name) if name else 'not certain'}; save Frequency, "
+        'ResponseData and FrequencyUnit as variables, in "Hz", "rad/s" or "rad/TimeUnit"'
+    )
 
 
 def response_system(responses: list[Response], unstable_poles: int, integrators: int) -> System:
     """Fit measurements of one plant."""
     first, dt = responses[0], common_time_base(response.dt for response in responses) or 0
-    if any((r.G.shape[1:], r.time_unit) != (first.G.shape[1:], first.time_unit) for r in responses):
-        raise InputError("the measurements differ in their signals, or in their unit of time")
+    time_unit = common_time_unit(response.time_unit for response in responses)
+    if any(response.G.shape[1:] != first.G.shape[1:] for response in responses):
+        raise InputError("the measurements differ in their numbers of signals")
     sweeps = [sweep for r in responses for sweep in Samples.of(r.frequencies, r.G, dt)]
-    names = {key: getattr(first, key) for key in ("inputs", "outputs", "name", "time_unit")}
-    return measured_system(sweeps, dt, unstable_poles, integrators)._replace(**names)
+    system = measured_system(sweeps, dt, unstable_poles, integrators, described_units(responses))
+    names = {key: getattr(first, key) for key in ("inputs", "outputs", "name")}
+    return system._replace(time_unit=time_unit, **names)

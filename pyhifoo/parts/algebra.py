@@ -15,6 +15,7 @@ from scipy.linalg import matrix_balance
 from pyhifoo.basics.arrays import Array, block_diag, check_size, describe_shape, power_of_two
 from pyhifoo.basics.errors import InputError
 from pyhifoo.basics.state_space import reduce_states
+from pyhifoo.basics.wording import common_time_unit
 from pyhifoo.parts.base import Part, System
 
 # Beyond this condition number, a solve would leave fewer than four correct digits.
@@ -42,9 +43,6 @@ def append(*systems: System) -> System:
     if len(systems) == 1:
         return systems[0]._replace(inputs=None, outputs=None, name=None)
     check_size("the connected system", (sum(len(s.A) + s.ports for s in systems),))
-    units = {system.time_unit for system in systems} - {None}
-    if len(units) > 1:
-        raise InputError(f"the systems mix units of time ({', '.join(sorted(map(str, units)))})")
     A, B, C, D = (block_diag(*(getattr(s, letter) for s in systems)) for letter in "ABCD")
     rows, columns = (_ports_last(systems, axis) for axis in (0, 1))
     return System(
@@ -53,7 +51,7 @@ def append(*systems: System) -> System:
         C[rows],
         D[np.ix_(rows, columns)],
         common_time_base(system.dt for system in systems),
-        time_unit=units.pop() if units else None,
+        time_unit=common_time_unit(system.time_unit for system in systems),
         parts=tuple(part for system in systems for part in system.parts),
     )
 

@@ -55,7 +55,8 @@ def plot_pseudospectra(
     plant : Plant, system, str, path, a list of these, or a square matrix
         Each plant gets its own row, up to six.
     controller : system, DesignResult, matrix, dict or path, optional
-        If given, the loop closed as u = +K y is drawn beside the open one.
+        If given, the loop closed as u = +K y is drawn beside the open one. A result or a file
+        that states another sign is converted.
     ax : Axes, sequence of Axes, or Figure, optional
         Where to draw: one axes for each loop, which leaves out the close-ups, or an empty figure.
         By default, a new pyplot figure.
@@ -76,8 +77,9 @@ def plot_pseudospectra(
     if not _is_matrix(plant):
         if dt is not None:
             raise InputError("dt applies to a bare matrix; a plant has its own time base")
-        K = None if controller is None else as_controller(controller)
-        return plot_loops(as_plants(plant), K, "pseudospectra", **options)
+        plants = as_plants(plant)
+        K = None if controller is None else as_controller(controller, plants)
+        return plot_loops(plants, K, "pseudospectra", **options)
     if controller is not None:
         raise InputError("a controller needs a plant, not a bare matrix")
     A = square_matrix("A", real_array("A", plant))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any
 
@@ -93,10 +93,11 @@ def as_system(given: Any) -> System:
 
 
 def measured_system(
-    sweeps: list[Samples], dt: float | bool, unstable_poles: int, integrators: int
+    sweeps: list[Samples], dt: float | bool, unstable_poles: int, integrators: int, units: str = ""
 ) -> System:
     """Return the system that consists of measured data."""
-    return algebra.holding(MeasuredPart.fitted(sweeps, dt, unstable_poles, integrators))
+    part = MeasuredPart.fitted(sweeps, dt, unstable_poles, integrators)
+    return algebra.holding(replace(part, units=units))
 
 
 def delay(system: Any, time: Any, *, inputs: Any = None, outputs: Any = None) -> PartedSystem:

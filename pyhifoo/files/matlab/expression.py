@@ -22,7 +22,7 @@ def expression_system(text: str, dt: float | bool = 0) -> System:
     """Return the realisation of a proper expression. A constant has no time base."""
     with located(brief(text)):
         model = _evaluate(text, dt)
-        return model.system._replace(dt=model.dt)
+        return model.system._replace(dt=model.dt, time_unit=None)  # MATLAB's default is not ours
 
 
 def expression_polynomials(text: str, dt: float | bool = 0) -> tuple[Array, Array]:

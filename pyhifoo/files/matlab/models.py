@@ -13,6 +13,7 @@ import numpy as np
 from pyhifoo.basics.arrays import Array, describe_shape
 from pyhifoo.basics.errors import InputError
 from pyhifoo.basics.rational import MAX_DEGREE, VARIABLE, Ratio, constants, invert, nearest
+from pyhifoo.basics.wording import common_time_unit
 from pyhifoo.files.fields import DELAYS, PARTITION_GROUPS, field_time_base
 from pyhifoo.files.matlab.values import real_matrix, whole
 from pyhifoo.files.realisation import field_ratios, field_system, is_rational
@@ -298,10 +299,8 @@ def _power(base: Any, power: int) -> Model:
 
 
 def _time_unit(dynamic: list[Model]) -> dict[str, Any]:
-    units = {model.fields.get("time_unit") or "seconds" for model in dynamic}
-    if len(units) > 1:
-        raise InputError(f"the systems mix units of time ({', '.join(sorted(units))})")
-    return {"time_unit": units.pop()} if units else {}
+    unit = common_time_unit(model.fields.get("time_unit") or "seconds" for model in dynamic)
+    return {"time_unit": unit} if unit else {}
 
 
 def _labels(

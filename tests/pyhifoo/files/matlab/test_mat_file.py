@@ -98,7 +98,7 @@ def test_matlab_objects(path, version):
     assert_is_sample(plant := load_plant(path), dt=0.1)
     assert (plant.controls, plant.time_unit) == (("force",), "minutes")
     save_with_objects(path, {"sys": ss_object(Input=2.5)}, version)
-    assert load_plant(path).delays == (2.5,)
+    assert (load_plant(path).delays, load_plant(path).time_unit) == ((2.5,), "seconds")
     save_with_objects(path, {"sys": opaque("ss", {"Other": np.eye(1)})}, version)
     assert "[A,B,C,D] = ssdata(sys)" in refusal(path)
 
