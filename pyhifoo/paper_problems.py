@@ -16,7 +16,7 @@ from pyhifoo.basics.arrays import Array
 from pyhifoo.measures.boundary import CONTINUOUS
 from pyhifoo.measures.peak import find_peak
 from pyhifoo.measures.pseudospectral import pseudospectral_growth
-from pyhifoo.measures.realization import Measured, Realization
+from pyhifoo.measures.realization import Linearised, Realization
 from pyhifoo.measures.spectral import is_stable, poles_of
 
 __all__ = ["matrix_distance", "matrix_pseudospectral_abscissa"]
@@ -57,24 +57,24 @@ def matrix_distance(n: int, shift: float) -> Problem:
     return Problem(f"distance-{n}-{shift:g}", _MatrixMeasure(_minus_distance, shift), np.zeros(n))
 
 
-def _abscissa(delta: float, resolvent: Realization, cutoff: float) -> Measured | None:
+def _abscissa(delta: float, resolvent: Realization, cutoff: float) -> Linearised | None:
     return pseudospectral_growth(resolvent, delta, cutoff)
 
 
-def _minus_distance(resolvent: Realization, cutoff: float) -> Measured | None:
+def _minus_distance(resolvent: Realization, cutoff: float) -> Linearised | None:
     stable = is_stable(poles_of(resolvent.A), CONTINUOUS)
     if not stable and cutoff <= 0:
         return None
-    peak, left, right = find_peak(resolvent).measured()
+    peak, left, right = find_peak(resolvent).linearised()
     sign = -1 if stable else 1
-    return Measured(sign / peak, -sign * left / peak**2, right)
+    return Linearised(sign / peak, -sign * left / peak**2, right)
 
 
 @dataclass(frozen=True)
 class _MatrixMeasure:
     """A measure of X(x) - shift I, which line searches may cut short."""
 
-    measure: Callable[[Realization, float], Measured | None]
+    measure: Callable[[Realization, float], Linearised | None]
     shift: float = 0.0
 
     def __call__(self, x: Array) -> tuple[float, Array]:

@@ -13,7 +13,7 @@ from pyhifoo.basics.errors import Undecided
 from pyhifoo.basics.version import __version__
 from pyhifoo.basics.wording import Row, pole_rows
 from pyhifoo.checking.analysis import analyze
-from pyhifoo.checking.design_record import Design, Sweep
+from pyhifoo.checking.design_record import Design, OrderResults
 from pyhifoo.files.atomic import check_writable, write_atomically
 from pyhifoo.systems.closed_loop import IllPosedLoop
 from pyhifoo.systems.controller import Controller
@@ -78,7 +78,7 @@ def write_report(
     write_atomically(path, html, overwrite=overwrite)
 
 
-def draw_pictures(result: Design, sweep: Sweep | None = None) -> list[Picture]:
+def draw_pictures(result: Design, sweep: OrderResults | None = None) -> list[Picture]:
     """Draw every figure, off screen. One that fails takes no other with it."""
     from pyhifoo.plots import plot_order_sweep, plot_result
 

@@ -21,7 +21,7 @@ from pyhifoo.checking.assessment import (
 )
 from pyhifoo.checking.cautions import NOTICEABLE, ON_BOUNDARY, warnings_for, why_uncertified
 from pyhifoo.checking.certificate import DesignCertificate
-from pyhifoo.checking.design_record import Status, Step
+from pyhifoo.checking.design_record import Milestone, Status
 from pyhifoo.measures.tracker import MISSED
 from pyhifoo.problem.goal_costs import Criteria
 from pyhifoo.problem.harshness import Easing, Harshness
@@ -29,7 +29,7 @@ from pyhifoo.problem.options import Options
 from pyhifoo.problem.statement import Problem
 from pyhifoo.search.polish import LOST_TO_STRICTNESS
 from pyhifoo.search.ranking import Candidate, Rank
-from pyhifoo.search.record import Record
+from pyhifoo.search.record import SearchRecord
 from pyhifoo.search.scenarios import Family
 from pyhifoo.search.stage import Stage
 from pyhifoo.search.starts import adopt
@@ -85,7 +85,7 @@ class Conclusion:
     stage: Stage
     structure: Structure
     options: Options
-    record: Record
+    record: SearchRecord
     queue: Queue
     family: Family | None
     _initial: tuple[Problem, float] | None = None
@@ -166,7 +166,7 @@ class Conclusion:
         status = status or self._status(best, found, None if misled else certificate)
         seconds = time.time() - record.began
         phase = record.history[-1].phase if record.history else "stabilize"
-        last = Step(phase, stage.order, record.evaluations, seconds, found.value, best.K)
+        last = Milestone(phase, stage.order, record.evaluations, seconds, found.value, best.K)
         criteria = Criteria(stage.problem, stage.order)
         with np.errstate(all="ignore"):
             warnings = warnings_for(criteria, best.K, near, stage.scaling, bounded=bool(easing))

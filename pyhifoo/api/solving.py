@@ -34,7 +34,7 @@ from pyhifoo.search.clock import Clock, refuse_hurry
 from pyhifoo.search.ladder import Ladder
 from pyhifoo.search.local import LocalRun, Start, Task
 from pyhifoo.search.ranking import FEASIBLE
-from pyhifoo.search.record import Record
+from pyhifoo.search.record import SearchRecord
 from pyhifoo.search.scenarios import Family
 from pyhifoo.search.stage import Stage, make_stage
 from pyhifoo.search.starts import adopt
@@ -116,7 +116,7 @@ class _Solver:
     family: Family | None
 
     def solve(self, problem: Problem, warm: Controller | None) -> DesignResult:
-        options, queue, record = self.options, self.queue, Record(self.began)
+        options, queue, record = self.options, self.queue, SearchRecord(self.began)
         clock = Clock.start(self.began, options.max_time, problem, problem.order)
         stages, finite = _stages(problem.searched, self.structure, self.orders, options.method)
         conclusion = Conclusion(

@@ -11,11 +11,11 @@ from pyhifoo.api.result import DesignResult
 from pyhifoo.basics.arguments import whole_number
 from pyhifoo.basics.errors import InputError, brief
 from pyhifoo.basics.wording import safe_digits
-from pyhifoo.checking.design_record import Status, Sweep
+from pyhifoo.checking.design_record import OrderResults, Status
 
 
 @dataclass(frozen=True, repr=False)
-class OrderSweep(Sweep):
+class OrderSweep(OrderResults):
     """The designs of `order_sweep`.
 
     Parameters

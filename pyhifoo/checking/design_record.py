@@ -39,7 +39,7 @@ class Status(StrEnum):
     NOT_STABILIZABLE = "not-stabilizable"
 
 
-class Step(NamedTuple):
+class Milestone(NamedTuple):
     """An improvement during a design.
 
     `phase` is "stabilize", "search" or "refine". `value` is the search's own quick estimate: only
@@ -75,7 +75,7 @@ class Design:
     structure: dict[str, Any]
     options: dict[str, Any]
     certificate: DesignCertificate | None
-    history: tuple[Step, ...]
+    history: tuple[Milestone, ...]
     evaluations: int
     seconds: float
     easing: Easing | None = None
@@ -154,7 +154,7 @@ class Design:
 
 
 @dataclass(frozen=True, repr=False)
-class Sweep:
+class OrderResults:
     """One design for each order, lowest first."""
 
     results: tuple[Design, ...]

@@ -155,7 +155,7 @@ def label_of(title: str) -> str:
     return " ".join(re.sub(r"[()\[\]|:]", " ", label).split())
 
 
-class Reading(NamedTuple):
+class ColumnMeaning(NamedTuple):
     """A column's unit, its sign, and the signals' own units, such as mm/N."""
 
     unit: Unit
@@ -163,7 +163,7 @@ class Reading(NamedTuple):
     own_units: list[str]
 
 
-def read_title(title: str, kind: str, partner: str = "") -> Reading:
+def read_title(title: str, kind: str, partner: str = "") -> ColumnMeaning:
     """Account for each word of a title. A word that the `partner` has too names their response."""
     words, others = words_of(title), words_of(partner)
     negated = words.startswith("-") and kind != "frequency"
@@ -191,7 +191,7 @@ def read_title(title: str, kind: str, partner: str = "") -> Reading:
         units = {IMPLIED_RATIO}
     if kind in _UNITS and (len(units) != 1 or (negated and units <= {RATIO, IMPLIED_RATIO})):
         raise ambiguous(title, kind)
-    return Reading(units.pop() if units else RATIO, -1 if negated else 1, own)
+    return ColumnMeaning(units.pop() if units else RATIO, -1 if negated else 1, own)
 
 
 def _apart(quotients: list[str], others: str) -> bool:

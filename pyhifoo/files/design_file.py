@@ -19,7 +19,7 @@ from pyhifoo.basics.arrays import time_base
 from pyhifoo.basics.errors import InputError, located
 from pyhifoo.basics.version import __version__
 from pyhifoo.checking.certificate import DesignCertificate
-from pyhifoo.checking.design_record import Design, Status, Step
+from pyhifoo.checking.design_record import Design, Milestone, Status
 from pyhifoo.files.atomic import write_atomically
 from pyhifoo.files.limits import read_bytes
 from pyhifoo.files.packed import packed, unpacked
@@ -373,9 +373,9 @@ def _certificate(node: Node) -> DesignCertificate:
     return DesignCertificate(**given | {"sources": sources.astype(int)})
 
 
-def _step(node: Node, plant: Plant) -> Step:
+def _step(node: Node, plant: Plant) -> Milestone:
     order = node["order"].count()
-    return Step(
+    return Milestone(
         node["phase"].text(),
         order,
         node["evaluations"].count(),

@@ -6,13 +6,13 @@ import numpy as np
 from scipy.linalg import lapack, norm, schur, solve_triangular
 
 from pyhifoo.basics.arrays import Array
-from pyhifoo.measures.realization import EPS, Measured, Realization
+from pyhifoo.measures.realization import EPS, Linearised, Realization
 from pyhifoo.measures.spectral import is_stable
 
 
 def h2_with_gradient(
     system: Realization, cutoff: float = math.inf, margin: float = 0.0
-) -> Measured | None:
+) -> Linearised | None:
     """Return the norm, or None if the system is unstable or the norm exceeds `cutoff`.
 
     One Schur form serves the test of stability and both Gramians. In continuous time the
@@ -42,7 +42,7 @@ def h2_with_gradient(
         gradient[:n, :n] = Z.dot(Q.dot(T.dot(P) if boundary.discrete else P)).dot(Z.T)
         gradient[:n, n:], gradient[n:, :n] = Z.dot(Q.dot(B)), CP.dot(Z.T)
     value = math.sqrt(square)
-    return Measured(value, gradient * (rows / (value or 1.0))[:, None], np.diag(columns))
+    return Linearised(value, gradient * (rows / (value or 1.0))[:, None], np.diag(columns))
 
 
 def _unsorted(real: float, imaginary: float) -> None:

@@ -14,7 +14,7 @@ from slycot.exceptions import SlycotError
 from pyhifoo.basics.arrays import Array
 from pyhifoo.measures import scan
 from pyhifoo.measures.realization import Realization
-from pyhifoo.measures.response import Gain, Response, climb
+from pyhifoo.measures.response import PointGain, Response, climb
 from pyhifoo.measures.spectral import modes_of, poles_of
 
 # The level-set test looks this far, relatively, above the best gain so far.
@@ -32,7 +32,9 @@ SLICOT_RANGE = 1e50
 SLICOT_MOST_STATES = 200
 
 
-def find_peak(system: Realization, hints: Sequence[float] = (), *, thorough: bool = False) -> Gain:
+def find_peak(
+    system: Realization, hints: Sequence[float] = (), *, thorough: bool = False
+) -> PointGain:
     """Return the peak gain, from a scan and the level-set test of Boyd and Balakrishnan.
 
     `thorough` scans more densely, and asks SLICOT's AB13DD as well.
@@ -48,7 +50,7 @@ def find_peak(system: Realization, hints: Sequence[float] = (), *, thorough: boo
     return peak
 
 
-def _scan(response: Response, hints: Sequence[float], thorough: bool) -> Gain:
+def _scan(response: Response, hints: Sequence[float], thorough: bool) -> PointGain:
     system = response.system
     modal = system.n >= (THOROUGH_DIRECT_STATES if thorough else DIRECT_SCAN_STATES)
     poles, V = modes_of(system.A) if modal else (poles_of(system.A), None)
@@ -60,7 +62,7 @@ def _scan(response: Response, hints: Sequence[float], thorough: bool) -> Gain:
     return max([peaks[0], *(g for g in ends if g.value > peaks[0].value * (1 + 1e-12))], key=_value)
 
 
-def _value(gain: Gain) -> float:
+def _value(gain: PointGain) -> float:
     return gain.value
 
 
@@ -79,7 +81,7 @@ def slicot_frequency(system: Realization) -> float:
     return min(abs(float(frequency)), system.boundary.top) if frequency == frequency else 0.0
 
 
-def gain_above(response: Response, level: float, known: float) -> Gain | None:
+def gain_above(response: Response, level: float, known: float) -> PointGain | None:
     """Return a local peak above `level`, or None if the level-set test finds none.
 
     `known` is a frequency at which the gain touches the level, where rounding may hide a crossing.

@@ -10,8 +10,8 @@ from contextlib import suppress
 import numpy as np
 
 from pyhifoo.measures.peak import find_peak, gain_above
-from pyhifoo.measures.realization import EPS, Measured, Realization
-from pyhifoo.measures.response import Gain, Response, climb
+from pyhifoo.measures.realization import EPS, Linearised, Realization
+from pyhifoo.measures.response import PointGain, Response, climb
 from pyhifoo.measures.spectral import poles_of
 
 # A point counts as inside the pseudospectrum if its resolvent norm exceeds 1/ε by this share.
@@ -24,14 +24,14 @@ LARGEST_GAIN = 1e120
 
 def pseudospectral_growth(
     resolvent: Realization, epsilon: float, cutoff: float = math.inf, *, thorough: bool = False
-) -> Measured | None:
+) -> Linearised | None:
     """Return the largest growth over the ε-pseudospectrum, or None once it exceeds `cutoff`.
 
     `resolvent` realises ``(zI - A)^-1``, in any state coordinates. `thorough` confirms the
     result by a second method: the resolvent norm along the final line may nowhere exceed 1/ε.
     """
     if not resolvent.n:
-        return Measured(resolvent.boundary.least, np.zeros(0), np.zeros(0))
+        return Linearised(resolvent.boundary.least, np.zeros(0), np.zeros(0))
     boundary = resolvent.boundary
     poles = poles_of(resolvent.A)
     pole = poles[boundary.growth(poles).argmax()]
@@ -51,16 +51,16 @@ def pseudospectral_growth(
         # The only way out is past the global test, on a line that rounding can tell from the edge.
         line = edge.response.growth + (0.0 if inside else stride)
         if not (inside := inside or _inside_on(edge, line, epsilon, thorough)):
-            _, left, right = edge.measured()
+            _, left, right = edge.linearised()
             value = line if thorough else edge.response.growth
-            return Measured(value, left / (abs(_outward_slope(edge)) or 1.0), right)
+            return Linearised(value, left / (abs(_outward_slope(edge)) or 1.0), right)
         reached, edge = edge.response.growth, _outward(inside, epsilon, start)
         if edge.response.growth < reached + 2 * stride:  # rounding holds the search back
             edge, stride = Response(resolvent, reached + stride).at(edge.frequency), 2 * stride
     return None
 
 
-def _inside_on(edge: Gain, line: float, epsilon: float, thorough: bool) -> Gain | None:
+def _inside_on(edge: PointGain, line: float, epsilon: float, thorough: bool) -> PointGain | None:
     """Return a point of the pseudospectrum on a line beyond the poles, if there is one."""
     system, level = edge.response.system, (1 + INSIDE) / epsilon
     response = Response(system, line)
@@ -72,12 +72,12 @@ def _inside_on(edge: Gain, line: float, epsilon: float, thorough: bool) -> Gain 
     return gain if gain.value > level else gain_above(response, level, edge.frequency)
 
 
-def _climb_nearby(gain: Gain, reach: float) -> Gain:
+def _climb_nearby(gain: PointGain, reach: float) -> PointGain:
     top = gain.response.system.boundary.top
     return climb(gain, max(gain.frequency - reach, 0.0), min(gain.frequency + reach, top))
 
 
-def _outward_slope(gain: Gain) -> float:
+def _outward_slope(gain: PointGain) -> float:
     """Return the derivative of the resolvent norm with respect to growth."""
     response = gain.response
     direction = response.system.boundary.outward(response.point(gain.frequency)[0])
@@ -92,7 +92,7 @@ def _is_in_range(system: Realization, growth: float, frequency: float) -> bool:
     return False
 
 
-def _outward(gain: Gain, epsilon: float, start: float) -> Gain:
+def _outward(gain: PointGain, epsilon: float, start: float) -> PointGain:
     """Move from a point inside to the edge at the same frequency, by safeguarded Newton steps.
 
     `start` is the growth of the outermost pole.

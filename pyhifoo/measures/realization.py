@@ -13,7 +13,7 @@ from pyhifoo.measures.boundary import Boundary
 EPS = float(np.finfo(float).eps)
 
 
-class Measured(NamedTuple):
+class Linearised(NamedTuple):
     """A value whose gradient with respect to the stacked matrix is ``Re(left @ right.T)``.
 
     The factors are vectors for all but the H2 norm, which keeps the chain rule cheap.
@@ -23,9 +23,9 @@ class Measured(NamedTuple):
     left: Array
     right: Array
 
-    def rescaled(self, rows: Array, columns: Array) -> Measured:
+    def rescaled(self, rows: Array, columns: Array) -> Linearised:
         """Carry vector factors back from the coordinates that `Realization.balanced` chose."""
-        return Measured(self.value, rows * self.left, columns * self.right)
+        return Linearised(self.value, rows * self.left, columns * self.right)
 
 
 class Realization(NamedTuple):

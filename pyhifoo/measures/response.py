@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 from pyhifoo.basics.arrays import Array
-from pyhifoo.measures.realization import Measured, Realization
+from pyhifoo.measures.realization import Linearised, Realization
 from pyhifoo.measures.singular import lanczos_vector, top_triplet
 
 # With more inputs and outputs than this, Lanczos beats forming the transfer matrix.
@@ -22,7 +22,7 @@ NOISE = 1e-9
 MAX_CLIMB_STEPS = 60
 
 
-class Gain:
+class PointGain:
     """The largest singular value of the transfer matrix at one frequency.
 
     It comes from a direct solve, so it is a true lower bound on the norm, up to rounding.
@@ -61,10 +61,10 @@ class Gain:
         bend = (second * speed * speed + first * turn).real
         return slope.real, bend + slope.imag * slope.imag / self.value
 
-    def measured(self) -> Measured:
+    def linearised(self) -> Linearised:
         """Return the value with its gradient, the frequency held fixed."""
         left = np.concatenate((self.adjoint(), self.u.conj()))
-        return Measured(self.value, left, np.concatenate((self.x, self.v)))
+        return Linearised(self.value, left, np.concatenate((self.x, self.v)))
 
 
 class Response:
@@ -84,11 +84,11 @@ class Response:
         """Return the point at a frequency, and its first two derivatives."""
         return self.system.boundary.point(frequency, self.growth)
 
-    def at(self, frequency: float) -> Gain:
+    def at(self, frequency: float) -> PointGain:
         """Return the gain at a frequency, which may be infinite."""
         n = self.system.n
         if frequency == math.inf or not n:
-            return Gain(self, frequency, top_triplet(self.D), np.zeros(n), None)
+            return PointGain(self, frequency, top_triplet(self.D), np.zeros(n), None)
         shifted = self._minus_A.copy()
         shifted.ravel()[:: n + 1] += self.point(frequency)[0]
         lu, pivots, info = lapack.zgetrf(shifted.T, 1)
@@ -98,10 +98,10 @@ class Response:
         if gain is None:
             X = lapack.zgetrs(lu, pivots, self.B)[0]
             triplet = top_triplet(self.C.dot(X) + self.D)
-            gain = Gain(self, frequency, triplet, X.dot(triplet[2]), (lu, pivots))
+            gain = PointGain(self, frequency, triplet, X.dot(triplet[2]), (lu, pivots))
         return gain
 
-    def _iterate(self, frequency: float, factors: tuple[Array, Array]) -> Gain | None:
+    def _iterate(self, frequency: float, factors: tuple[Array, Array]) -> PointGain | None:
         B, C, D = self.B, self.C, self.D
 
         def gram(v: Array) -> Array:
@@ -115,12 +115,12 @@ class Response:
         x = lapack.zgetrs(*factors, B.dot(v))[0]
         u = C.dot(x) + D.dot(v)
         value = blas.dznrm2(u)
-        return Gain(self, frequency, (value, u / value, v), x, factors)
+        return PointGain(self, frequency, (value, u / value, v), x, factors)
 
 
 def climb(
-    start: Gain, low: float, high: float, precision: float = FULL_PRECISION, rival: float = 0.0
-) -> Gain:
+    start: PointGain, low: float, high: float, precision: float = FULL_PRECISION, rival: float = 0.0
+) -> PointGain:
     """Climb to a local peak between two frequencies, by a safeguarded secant method on the slope.
 
     Gives up as soon as the peak is seen to stay below `rival`.

@@ -8,7 +8,7 @@ from scipy.linalg import lapack
 
 from pyhifoo.basics.arrays import Array, solve_shifted
 from pyhifoo.measures.boundary import Boundary
-from pyhifoo.measures.response import FULL_PRECISION, Gain, Response, climb
+from pyhifoo.measures.response import FULL_PRECISION, PointGain, Response, climb
 from pyhifoo.measures.singular import generic_vector
 
 # Up to this many inputs or outputs a scan takes exact singular values; beyond, power steps.
@@ -102,10 +102,10 @@ def peaks_on(
     grid: Array,
     modes: ModalForm | None,
     precision: float = FULL_PRECISION,
-    known: Sequence[Gain] = (),
+    known: Sequence[PointGain] = (),
     most: int = 1,
     gains: Array | None = None,
-) -> list[Gain]:
+) -> list[PointGain]:
     """Return the highest local peaks, by a modal scan or, if that misleads, by direct solves.
 
     The `most` highest are climbed to the top, and others only until they are seen to be lower.
@@ -128,9 +128,9 @@ def _climb_contenders(
     gains: Array,
     precision: float,
     modes: ModalForm | None,
-    known: Sequence[Gain],
+    known: Sequence[PointGain],
     most: int,
-) -> list[Gain] | None:
+) -> list[PointGain] | None:
     """Climb each local maximum of a scan that could be the highest. The best comes first.
 
     Returns None if the scanned gains turn out to be wrong. `known` gains are not computed again. A
@@ -163,12 +163,14 @@ def _climb_contenders(
     return peaks
 
 
-def _is_repeat(peak: Gain, other: Gain) -> bool:
+def _is_repeat(peak: PointGain, other: PointGain) -> bool:
     near = math.isclose(peak.frequency, other.frequency, rel_tol=1e-6)
     return near and other.value * (1 - 1e-12) <= peak.value <= other.value * (1 + 1e-12)
 
 
-def _climb_from(start: Gain, grid: Array, index: int, precision: float, rival: float) -> Gain:
+def _climb_from(
+    start: PointGain, grid: Array, index: int, precision: float, rival: float
+) -> PointGain:
     top = start.response.system.boundary.top
     low = float(grid[max(index - 1, 0)])
     high = float(grid[index + 1]) if index + 1 < len(grid) else min(1e3 * start.frequency, top)

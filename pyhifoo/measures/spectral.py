@@ -5,7 +5,7 @@ from scipy.linalg import lapack
 
 from pyhifoo.basics.arrays import Array, power_of_two
 from pyhifoo.measures.boundary import Boundary
-from pyhifoo.measures.realization import EPS, Measured, Realization
+from pyhifoo.measures.realization import EPS, Linearised, Realization
 
 # No pole is known more precisely than this, relative to its modulus.
 POLE_ROUNDING = 8 * EPS
@@ -70,16 +70,16 @@ def is_stable(poles: Array, boundary: Boundary, margin: float = 0.0) -> bool:
     return bool(boundary.growth(poles).max() + margin * np.abs(poles).max() < boundary.limit)
 
 
-def spectral_growth(system: Realization) -> Measured:
+def spectral_growth(system: Realization) -> Linearised:
     """Return the spectral abscissa or radius of a system without inputs or outputs."""
     if not system.n:
-        return Measured(system.boundary.least, np.zeros(0), np.zeros(0))
+        return Linearised(system.boundary.least, np.zeros(0), np.zeros(0))
     poles, U, V = _eigen(system.M, True, True)
     # Of a conjugate pair this is the first, whose imaginary part is positive.
     return _growth_of(int(system.boundary.growth(poles).argmax()), poles, U, V, system.boundary)
 
 
-def leading_growths(system: Realization, most: int) -> list[tuple[complex, Measured]]:
+def leading_growths(system: Realization, most: int) -> list[tuple[complex, Linearised]]:
     """Return the outermost poles, one of each pair, each with its growth."""
     poles, U, V = _eigen(system.M, True, True)
     upper = np.flatnonzero(poles.imag >= 0)
@@ -87,7 +87,7 @@ def leading_growths(system: Realization, most: int) -> list[tuple[complex, Measu
     return [(poles[i], _growth_of(i, poles, U, V, system.boundary)) for i in chosen]
 
 
-def squared_excess(system: Realization, line: float) -> tuple[Measured, float]:
+def squared_excess(system: Realization, line: float) -> tuple[Linearised, float]:
     """Return the sum of the squares by which poles lie beyond a line, and the largest growth."""
     poles, V = modes_of(system.M)
     growths = system.boundary.growth(poles)
@@ -96,7 +96,7 @@ def squared_excess(system: Realization, line: float) -> tuple[Measured, float]:
     excess, right = growths[beyond] - line, V[:, beyond]
     left = np.linalg.inv(V)[beyond].T * (2 * excess * outward.conj())
     factors = np.hstack([left.real, -left.imag]), np.hstack([right.real, right.imag])
-    return Measured(float(excess @ excess), *factors), float(growths.max())
+    return Linearised(float(excess @ excess), *factors), float(growths.max())
 
 
 def poles_with_slopes(A: Array) -> tuple[Array, Array, Array]:
@@ -107,7 +107,7 @@ def poles_with_slopes(A: Array) -> tuple[Array, Array, Array]:
     return poles, U / np.where(np.abs(overlaps) > 1e-100, overlaps, 1e-100), V
 
 
-def _growth_of(index: int, poles: Array, U: Array, V: Array, boundary: Boundary) -> Measured:
+def _growth_of(index: int, poles: Array, U: Array, V: Array, boundary: Boundary) -> Linearised:
     """A simple eigenvalue with left and right vectors u and v moves by ``u* dA v / (u* v)``."""
     pole, u, v = complex(poles[index]), U[:, index], V[:, index]
     if pole.imag:
@@ -116,4 +116,4 @@ def _growth_of(index: int, poles: Array, U: Array, V: Array, boundary: Boundary)
     overlap = u.dot(v)
     overlap = overlap if abs(overlap) > 1e-100 else 1e-100
     factor = boundary.outward(pole).conjugate() / overlap
-    return Measured(float(boundary.growth(poles[index])), u * factor, v)
+    return Linearised(float(boundary.growth(poles[index])), u * factor, v)

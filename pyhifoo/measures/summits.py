@@ -11,7 +11,7 @@ from scipy.linalg import blas, lapack
 
 from pyhifoo.basics.arrays import Array
 from pyhifoo.measures import scan
-from pyhifoo.measures.response import Gain, Response
+from pyhifoo.measures.response import PointGain, Response
 from pyhifoo.measures.singular import FULL_SVD_SIZE
 
 # Peaks from this share of the highest may become the highest within a step.
@@ -64,7 +64,7 @@ def nearly_highest(
     return [summit_of(peak) for peak in peaks if peak.value >= NEARLY_ACTIVE * peaks[0].value]
 
 
-def summit_of(gain: Gain) -> Summit:
+def summit_of(gain: PointGain) -> Summit:
     """Return a gain with those further singular values that may meet it."""
     response, level = gain.response, MEETING * gain.value
     if min(response.D.shape) > 1 and gain.value > level:
@@ -76,7 +76,7 @@ def summit_of(gain: Gain) -> Summit:
             return Summit(
                 gain.frequency, values, np.hstack([Y, U.conj().T]), np.vstack([X.dot(V), V])
             )
-    value, left, right = gain.measured()
+    value, left, right = gain.linearised()
     return Summit(gain.frequency, np.array([value]), left[None], right[:, None])
 
 

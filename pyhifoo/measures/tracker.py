@@ -5,7 +5,7 @@ import math
 from pyhifoo.measures import scan
 from pyhifoo.measures.peak import slicot_frequency
 from pyhifoo.measures.realization import Realization
-from pyhifoo.measures.response import FULL_PRECISION, Gain, Response
+from pyhifoo.measures.response import FULL_PRECISION, PointGain, Response
 from pyhifoo.measures.spectral import is_stable, modes_of, poles_of
 from pyhifoo.measures.summits import Summit, nearly_highest, summit_of
 
@@ -43,7 +43,7 @@ class PeakTracker:
         """Locate peaks to full precision from now on, as the gradients of a certificate need."""
         self.precision = FULL_PRECISION
 
-    def track(self, system: Realization, cutoff: float = math.inf) -> Gain | None:
+    def track(self, system: Realization, cutoff: float = math.inf) -> PointGain | None:
         """Return the peak, or None if the system is unstable or its norm exceeds `cutoff`."""
         response = Response(system)
         if not system.n:
@@ -79,7 +79,7 @@ class PeakTracker:
         ]
         self.frequencies = (found + others)[:most]
 
-    def _by_slicot(self, response: Response, seen: list[Gain]) -> list[Gain] | None:
+    def _by_slicot(self, response: Response, seen: list[PointGain]) -> list[PointGain] | None:
         system = response.system
         if not is_stable(poles_of(system.A), system.boundary, STABILITY_MARGIN):
             return None
@@ -91,7 +91,7 @@ class PeakTracker:
             return self._by_scan(response, seen)
         return [peak]
 
-    def _by_scan(self, response: Response, seen: list[Gain]) -> list[Gain] | None:
+    def _by_scan(self, response: Response, seen: list[PointGain]) -> list[PointGain] | None:
         boundary = response.system.boundary
         poles, V = modes_of(response.system.A)
         if not is_stable(poles, boundary, STABILITY_MARGIN):

@@ -14,7 +14,7 @@ from scipy.linalg import solve_sylvester
 
 from pyhifoo.basics.arrays import Array, solve_shifted
 from pyhifoo.measures.boundary import Boundary
-from pyhifoo.measures.realization import Measured, Realization
+from pyhifoo.measures.realization import Linearised, Realization
 
 # What is left of a cancellation, as a share of its terms, when only rounding is left.
 CANCELLED = 1e-11
@@ -41,7 +41,7 @@ class Weight(NamedTuple):
         is_plain = not self.P.any() and all(map(np.array_equal, self, plain))
         return float(self.C[0, 0]) if is_plain else 0.0
 
-    def apply(self, system: Realization) -> tuple[Realization, Callable[[Measured], Measured]]:
+    def apply(self, system: Realization) -> tuple[Realization, Callable[[Linearised], Linearised]]:
         """Return the weighted system, and the map that carries a gradient back from it."""
         (A, B, C, D), n, X = system.split(), system.n, self._states(system)
         derivatives = [np.hstack([C, D])]  # of the outputs, as rows over the states and inputs
@@ -50,7 +50,7 @@ class Weight(NamedTuple):
         outputs = (self.P @ np.array(derivatives)).sum(axis=0)
         outputs[:, :n] += self.C @ X
 
-        def pull_back(measured: Measured) -> Measured:
+        def pull_back(measured: Linearised) -> Linearised:
             value, left, right = measured
             whole = np.outer(left, right).real if left.ndim == 1 else left @ right.T
             by_dynamics, by_outputs = whole[:n].copy(), whole[n:]
@@ -64,7 +64,7 @@ class Weight(NamedTuple):
                 Y = solve_sylvester(-self.A.T, A.T, self.C.T @ by_outputs[:, :n])
                 by_dynamics[:, :n] -= X.T @ Y
                 by_rows[:, :n] += self.B.T @ Y
-            return Measured(value, np.vstack([by_dynamics, by_rows]), np.eye(whole.shape[1]))
+            return Linearised(value, np.vstack([by_dynamics, by_rows]), np.eye(whole.shape[1]))
 
         return system._replace(M=np.vstack([system.M[:n], outputs])), pull_back
 

@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from pyhifoo.checking.design_record import Design, Step, Sweep
+from pyhifoo.checking.design_record import Design, Milestone, OrderResults
 from pyhifoo.measures.spectral import largest_growth, poles_of
 from pyhifoo.plots.canvas import BLUE, GREY, ORANGE, PURPLE, RED, dress, figure_of, panels
 from pyhifoo.problem.objectives import ABSCISSA, Measure
@@ -55,7 +55,7 @@ def draw_convergence(result: Design, *, ax: Any = None) -> Figure:
     return figure_of(grid)
 
 
-def draw_order_sweep(sweep: Sweep, *, ax: Any = None) -> Figure:
+def draw_order_sweep(sweep: OrderResults, *, ax: Any = None) -> Figure:
     """Draw the value at each order, and the full-order optimum where it is known."""
     grid = panels(ax, 1, 1, SIZE)
     axes, problem = grid[0, 0], sweep.results[0].problem
@@ -80,7 +80,7 @@ def draw_order_sweep(sweep: Sweep, *, ax: Any = None) -> Figure:
     return figure_of(grid)
 
 
-def _growth(problem: Problem, step: Step) -> float:
+def _growth(problem: Problem, step: Milestone) -> float:
     controller = Controller.from_matrix(step.K, step.order, problem.dt)
     try:
         loops = [close_loop(plant, controller)[0] for plant in problem.plants]
@@ -104,7 +104,7 @@ def _shade_phases(axes: Axes, phases: Sequence[str], counts: np.ndarray) -> None
         start = stop
 
 
-def _mark_orders(axes: Axes, steps: Sequence[Step], counts: np.ndarray) -> None:
+def _mark_orders(axes: Axes, steps: Sequence[Milestone], counts: np.ndarray) -> None:
     for before, step, count in zip(steps, steps[1:], counts[1:], strict=False):
         if step.order != before.order:
             axes.axvline(count, color=GREY, linewidth=0.8, linestyle=":")

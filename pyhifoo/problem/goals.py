@@ -16,7 +16,7 @@ CONTROLLER = "controller"
 Channels = Sequence[int | str] | int | str | None
 
 
-class Statement(Protocol):
+class NamedSpec(Protocol):
     """What this layer knows of a spec."""
 
     @property
@@ -33,7 +33,7 @@ class _Demand:
     measure: str
     filter: Weight | None = None
     # A demand that stands for a spec has one, and makes its own `criterion`.
-    spec: Statement | None = None
+    spec: NamedSpec | None = None
 
     @property
     def plants(self) -> tuple[int, ...]:

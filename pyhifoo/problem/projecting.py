@@ -17,7 +17,7 @@ from pyhifoo.parts.sparse.loop import SparseLoop
 from pyhifoo.parts.sparse.part import SparsePart
 from pyhifoo.parts.sparse.projection import MOST_STATES, project
 from pyhifoo.problem.statement import Problem, Projection
-from pyhifoo.systems.closed_loop import Loop, View
+from pyhifoo.systems.closed_loop import ChannelChoice, Loop
 from pyhifoo.systems.plant import Plant, refuse_huge, split_system
 
 # A direction of w or z that is this much weaker than the strongest is left out.
@@ -63,7 +63,7 @@ def loop_of(problem: Problem, index: int, order: int) -> Loop:
         return loop
     around, signals = Loop.of_controller(plant, order), (plant.ncon, plant.nmeas)
 
-    def truth(K: Array, view: View, _: Weight | None) -> SparseLoop:
+    def truth(K: Array, view: ChannelChoice, _: Weight | None) -> SparseLoop:
         channel = "states" if view.states else (view.inputs, view.outputs)
         return SparseLoop.of(plant.sparse, around.close(K), signals, channel)
 

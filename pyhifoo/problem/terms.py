@@ -16,7 +16,7 @@ from pyhifoo.measures.checked import Checked
 from pyhifoo.measures.h2 import h2_with_gradient
 from pyhifoo.measures.peak import find_peak
 from pyhifoo.measures.pseudospectral import pseudospectral_growth
-from pyhifoo.measures.realization import Measured, Realization
+from pyhifoo.measures.realization import Linearised, Realization
 from pyhifoo.measures.response import Response
 from pyhifoo.measures.spectral import is_stable, leading_growths, poles_of, spectral_growth
 from pyhifoo.measures.summits import Summit
@@ -70,7 +70,7 @@ class Term(ABC):
         found = self.evaluate(K)
         return found and [Piece(found[0], found[1].ravel())]
 
-    def _close(self, K: Array) -> tuple[Realization, Callable[[Measured], Measured] | None]:
+    def _close(self, K: Array) -> tuple[Realization, Callable[[Linearised], Linearised] | None]:
         """Return the loop as it is measured, and any map that carries a gradient back from it."""
         system = self.loop.close(K)
         return self.loop.weight.apply(system) if self.loop.weight else (system, None)
@@ -108,12 +108,12 @@ class Term(ABC):
         for height, position in peaks:
             frequency = period * math.exp(PEAK_DRIFT * position.real)
             if height >= (1 - HOLDING) * max(peaks)[0]:
-                yield loop.overstated_gain(frequency, response.at(frequency).measured().value)
+                yield loop.overstated_gain(frequency, response.at(frequency).linearised().value)
 
     @abstractmethod
-    def _quick(self, system: Realization, cutoff: float) -> Measured | None: ...
+    def _quick(self, system: Realization, cutoff: float) -> Linearised | None: ...
 
-    def _exact(self, system: Realization) -> Measured | None:
+    def _exact(self, system: Realization) -> Linearised | None:
         return self._quick(system, math.inf)
 
     @abstractmethod
@@ -127,7 +127,11 @@ class Term(ABC):
         return STEADY_ERROR if lasting else None
 
     def _summit_pieces(
-        self, K: Array, n: int, back: Callable[[Measured], Measured] | None, summits: list[Summit]
+        self,
+        K: Array,
+        n: int,
+        back: Callable[[Linearised], Linearised] | None,
+        summits: list[Summit],
     ) -> list[Piece]:
         (L, R), pieces = self.loop.sides(K), []
         for frequency, values, left, right in summits:
@@ -147,10 +151,10 @@ class Term(ABC):
         return pieces
 
     def _slope(
-        self, K: Array, back: Callable[[Measured], Measured], left: Array, right: Array
+        self, K: Array, back: Callable[[Linearised], Linearised], left: Array, right: Array
     ) -> Array:
         """Return the complex gradient of ``left @ M @ right``, for the weighted loop M."""
-        real, imaginary = (back(Measured(0.0, turn * left, right)) for turn in (1, -1j))
+        real, imaginary = (back(Linearised(0.0, turn * left, right)) for turn in (1, -1j))
         return self.loop.pull_back(K, real) + 1j * self.loop.pull_back(K, imaginary)
 
 
@@ -160,7 +164,7 @@ class GrowthTerm(Term):
     def __init__(self, loop: Loop) -> None:
         super().__init__(loop.channel((), ()))
 
-    def _quick(self, system: Realization, cutoff: float) -> Measured:
+    def _quick(self, system: Realization, cutoff: float) -> Linearised:
         return spectral_growth(system)
 
     def _pieces(self, K: Array) -> list[Piece] | None:
@@ -200,7 +204,7 @@ class PseudospectralTerm(Term):
         super().__init__(loop.resolvent())
         self.epsilon = epsilon
 
-    def _quick(self, system: Realization, cutoff: float) -> Measured | None:
+    def _quick(self, system: Realization, cutoff: float) -> Linearised | None:
         system, rows, columns = system.balanced()
         measured = pseudospectral_growth(system, self.epsilon, cutoff)
         return measured and measured.rescaled(rows, columns)
@@ -216,15 +220,15 @@ class PeakTerm(Term):
         super().__init__(loop)
         self.tracker, self._checked = PeakTracker(), Checked(math.inf)
 
-    def _quick(self, system: Realization, cutoff: float) -> Measured | None:
+    def _quick(self, system: Realization, cutoff: float) -> Linearised | None:
         peak = self.tracker.track(system, cutoff)
-        return peak.measured() if peak else None
+        return peak.linearised() if peak else None
 
-    def _exact(self, system: Realization) -> Measured | None:
+    def _exact(self, system: Realization) -> Linearised | None:
         if not is_stable(poles_of(system.A), system.boundary):
             return None
         system, rows, columns = system.balanced()
-        return find_peak(system).measured().rescaled(rows, columns)
+        return find_peak(system).linearised().rescaled(rows, columns)
 
     def _pieces(self, K: Array) -> list[Piece] | None:
         system, back = self._close(K)
@@ -252,7 +256,7 @@ class PeakTerm(Term):
 class H2Term(Term):
     """The H2 norm. A search must keep the feedthrough zero; only `check` looks at it."""
 
-    def _quick(self, system: Realization, cutoff: float) -> Measured | None:
+    def _quick(self, system: Realization, cutoff: float) -> Linearised | None:
         return h2_with_gradient(system, cutoff, STABILITY_MARGIN)
 
     def _check(self, loop: ClosedLoop, K: Array) -> Checked:

@@ -15,8 +15,8 @@ LEAST_TASK = 55
 # Evaluations without a gain before a race ends, for the root of the number of parameters: each
 # start takes longer with more of them, but more of the starts end alike.
 PATIENCE = 400
-# A race that keeps gaining ends after this many spells of patience.
-SPELLS = 4
+# A race that keeps gaining ends after this many times its patience.
+PATIENCES = 4
 # Independent starts that must tie with the best before it is taken for the optimum.
 AGREEMENT = 10
 # Evaluations slower than this are rationed, and tasks and races are kept to these times.
@@ -63,7 +63,7 @@ class Budget:
         share = thrift / 2 if stage.parameters.fixed_dynamics else 1.0 if stage.order else thrift
         patience = PATIENCE * math.sqrt(size) * share
         task = max(LEAST_TASK, min(TASK_EFFORT * size, TASK_SECONDS / seconds))
-        total = max(min(SPELLS * patience, RACE_SECONDS / seconds), 3 * LEAST_TASK)
+        total = max(min(PATIENCES * patience, RACE_SECONDS / seconds), 3 * LEAST_TASK)
         patience = min(patience, total / 2)
         rugged = 2 * patience
         if not stage.problem.positive:

@@ -31,8 +31,8 @@ AIM, ENOUGH = 0.75, 0.55
 # A price is tried until a window gains less than this share of the slack.
 ROUGHLY = 0.01
 PRICE_CHANGES, LARGEST_CHANGE = 3, 4.0
-# A spell that gains less than the first may have reached a certificate. Two in a row that gain less
-# than the second never will.
+# A descent that gains less than the first may have reached a certificate. Two in a row that gain
+# less than the second never will.
 NEARLY_THERE, IDLE = 3e-5, 1e-8
 # Values within this of one another belong to the same minimum.
 SAME_MINIMUM = 1e-7
@@ -80,7 +80,7 @@ class Finisher:
         """Descend once: on the way to a higher order, or towards a lower `bound` on the cost."""
         polisher, best = self.polisher, self.best
         if not (bound and best.assessment.cost <= bound * (1 + polisher.options.slack)):
-            best = polisher.spell(best).candidate
+            best = polisher.descend(best).candidate
         # At full order the optimum is flat over frequency: its gradients cancel at once, or never.
         return Finished(best, None, polisher.certificate(best, effort=GLANCE) if bound else None)
 
@@ -88,7 +88,7 @@ class Finisher:
         """Descend a little, and tell whether the result is harsh enough to doubt."""
         polisher = self.polisher
         if (harshness := polisher.log_harshness(self.best)) < EXTREME:
-            self.best = polisher.spell(
+            self.best = polisher.descend(
                 self.best, limit=max(harshness, MILD) + WORTH_EASING
             ).candidate
         return polisher.log_harshness(self.best) > MILD and not polisher.stage.is_done(self.best)
@@ -102,7 +102,9 @@ class Finisher:
         gentle = self._priced([self.best, *passed], price)
         if harshness(gentle) > EXTREME and harshness(self.best) - harshness(gentle) < UNMOVED:
             # Far out on a ridge, SQP may not move at all.
-            gentle = polisher.spell(gentle, price, first="sampling", pace=ROUGHLY * slack).candidate
+            gentle = polisher.descend(
+                gentle, price, first="sampling", pace=ROUGHLY * slack
+            ).candidate
         # On a ridge, a price moves the controller far.
         stays = abs(harshness(self.best) - harshness(gentle)) < UNMOVED / 10
         at_rest = {self.best, gentle} <= polisher.converged and harshness(gentle) < EXTREME
@@ -132,9 +134,9 @@ class Finisher:
         """Minimise roughly at a price, from the best of these starts."""
         polisher, pace = self.polisher, ROUGHLY * self.slack
         start = min(starts, key=lambda start: polisher.merit(start, price))
-        found = polisher.spell(start, price, pace=pace)
+        found = polisher.descend(start, price, pace=pace)
         if not found.converged and found.gain > 10 * pace:
-            found = polisher.spell(found.candidate, price, first="bfgs", pace=pace)
+            found = polisher.descend(found.candidate, price, first="bfgs", pace=pace)
         return found.candidate
 
     def _reaches_minimiser(self, gentle: Candidate) -> bool:
@@ -143,9 +145,9 @@ class Finisher:
         near = polisher.log_harshness(gentle)
         outlook = polisher.log_harshness(self.best) + WORTH_EASING - near
         limit = near + float(np.clip(outlook, LEAST_OUTLOOK, MOST_OUTLOOK))
-        found = polisher.spell(gentle, limit=limit)
+        found = polisher.descend(gentle, limit=limit)
         if not (found.converged or found.escaped):
-            found = polisher.spell(found.candidate, limit=limit)
+            found = polisher.descend(found.candidate, limit=limit)
         loss = polisher.merit(found.candidate) - polisher.merit(self.best)
         reached = found.converged and loss <= SAME_MINIMUM
         if reached or loss < 0:
@@ -163,7 +165,7 @@ class Finisher:
             if certificate and certificate.residual <= tol:
                 return start, certificate
         while not polisher.stage.is_done(start) and not polisher.spent and idle < 2:
-            found = polisher.spell(start, price, first=first)
+            found = polisher.descend(start, price, first=first)
             if polisher.merit(found.candidate) > allowed:
                 break
             start, idle = found.candidate, (idle + 1) * (found.gain < IDLE)

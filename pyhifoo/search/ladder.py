@@ -20,7 +20,7 @@ from pyhifoo.search.local import Iterate, Outcome, Start
 from pyhifoo.search.polish import Polisher
 from pyhifoo.search.race import Race
 from pyhifoo.search.ranking import FEASIBLE, INFEASIBLE, UNSTABLE, Candidate
-from pyhifoo.search.record import Leader, Record
+from pyhifoo.search.record import Leader, SearchRecord
 from pyhifoo.search.shortcut import optimal_candidate
 from pyhifoo.search.stage import Stage
 from pyhifoo.search.starts import adopt
@@ -47,7 +47,7 @@ class Ladder:
     stages: list[Stage]
     options: Options
     queue: Queue
-    record: Record
+    record: SearchRecord
     clock: Clock
     notify: Callable[[str, int, float], object]
     done: float = 0.0
@@ -86,7 +86,7 @@ class Ladder:
             deadline = self.clock.deadline(1.0, CERTIFYING_SHARE)
             polisher = Polisher(stage, self.options, self._rng(stage, FINISHING), deadline)
             with np.errstate(all="ignore"):
-                best = polisher.spell(best).candidate
+                best = polisher.descend(best).candidate
             self.record.evaluations += polisher.evaluations
             if polisher.interrupted:
                 raise KeyboardInterrupt

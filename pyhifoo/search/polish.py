@@ -27,8 +27,8 @@ from pyhifoo.search.ranking import FEASIBLE, INFEASIBLE, WORST, Candidate, Rank
 from pyhifoo.search.stage import Stage
 from pyhifoo.search.tasks import restart
 
-# Evaluations for each unit of the budget's size: in a spell of BFGS, of SQP, and in certifying.
-# Short spells with a new metric each do better than one long one.
+# Evaluations for each unit of the budget's size: in a descent of BFGS, of SQP, and in certifying.
+# Short descents with a new metric each do better than one long one.
 BFGS_EFFORT, SQP_EFFORT, CERTIFYING_EFFORT = 8, 9, 20
 # A certificate where no descent has converged is worth this long, and at least so many gradients.
 LONG_SHOT_SECONDS, LEAST_GRADIENTS = 0.3, 4
@@ -49,7 +49,7 @@ CONSTRAINED_SAMPLING = _METHODS["hanso-sqp"].phases[1]
 
 
 class Polished(NamedTuple):
-    """Where a spell ended, what it gained, and whether it converged, or crossed its limit."""
+    """Where a descent ended, what it gained, and whether it converged, or crossed its limit."""
 
     candidate: Candidate
     gain: float = 0.0
@@ -59,7 +59,7 @@ class Polished(NamedTuple):
 
 @dataclass
 class Polisher:
-    """Spells of descent at one order, which share one budget and what is known of the peaks.
+    """Descents at one order, which share one budget and what is known of the peaks.
 
     `allowance` limits the work, in plain evaluations: one that gives many pieces counts for more.
     """
@@ -94,7 +94,7 @@ class Polisher:
 
     @property
     def spent(self) -> bool:
-        """Whether no further spell may begin."""
+        """Whether no further descent may begin."""
         late = time.time() > self.deadline
         worn = self.evaluations + self.extra_work >= self.allowance
         return self.interrupted or late or worn or self.evaluations >= self.budget.refine
@@ -116,7 +116,7 @@ class Polisher:
         level = self.stage.level(candidate.assessment.cost)
         return level + price * self.log_harshness(candidate) if price else level
 
-    def spell(
+    def descend(
         self,
         start: Candidate,
         price: float = 0.0,

@@ -15,7 +15,7 @@ from pyhifoo.search.budget import Budget
 from pyhifoo.search.local import Outcome, Start, Task
 from pyhifoo.search.ranking import FEASIBLE, UNSTABLE, WORST, Candidate, Rank
 from pyhifoo.search.stage import Stage
-from pyhifoo.search.starts import Draws, Family, families
+from pyhifoo.search.starts import Draws, StartKind, families
 from pyhifoo.systems.controller import Controller
 
 # A relative gain below this is no reason to search on.
@@ -141,7 +141,7 @@ class Race:
         patient = stuck or (not self.stage.problem.positive and family is leading)
         return Start(family.name, *family.draw(self.draws), self.rng.random() < smooth, patient)
 
-    def _leading_family(self) -> Family:
+    def _leading_family(self) -> StartKind:
         """Return the independent family that has come furthest."""
         independent = (family for family in self.families.values() if family.needs != "best")
         return min(independent, key=lambda family: family.best)
@@ -164,7 +164,7 @@ class Race:
         elif gained:
             self.waiting.append(Start("follow", *self.draws.nudge(0.01, 0.1)))
 
-    def _credit(self, family: Family, outcome: Outcome, gained: bool, tied: bool) -> None:
+    def _credit(self, family: StartKind, outcome: Outcome, gained: bool, tied: bool) -> None:
         family.best = min(family.best, outcome.rank)
         failed = outcome.rank.tier > self.rank.tier
         family.effort += outcome.evaluations * (3 if failed else 1)

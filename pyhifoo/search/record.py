@@ -11,7 +11,7 @@ import numpy as np
 
 from pyhifoo.basics.arrays import Array
 from pyhifoo.checking.certificate import DesignCertificate
-from pyhifoo.checking.design_record import Step
+from pyhifoo.checking.design_record import Milestone
 from pyhifoo.search.local import WAYPOINT_RANGE, Iterate, Outcome
 from pyhifoo.search.ranking import UNSTABLE, WORST, Candidate, Rank
 from pyhifoo.search.stage import Stage
@@ -29,7 +29,7 @@ class Leader(NamedTuple):
 
 
 @dataclass
-class Record:
+class SearchRecord:
     """All that a result is made from.
 
     `certificate` belongs to the `gentle` controller, if one is preferred, and else to the last of
@@ -40,7 +40,7 @@ class Record:
 
     began: float
     leaders: list[Leader] = field(default_factory=list)
-    history: list[Step] = field(default_factory=list)
+    history: list[Milestone] = field(default_factory=list)
     certificate: DesignCertificate | None = None
     gentle: Candidate | None = None
     waypoints: list[Iterate] = field(default_factory=list)
@@ -100,4 +100,6 @@ class Record:
         phase = "stabilize" if rank.tier == UNSTABLE else phase
         # Runs overlap in time when there are workers, but are taken in order.
         seconds = max(clock - self.began, self.history[-1].seconds if self.history else 0.0)
-        self.history.append(Step(phase, stage.order, self.evaluations + spent, seconds, value, K))
+        self.history.append(
+            Milestone(phase, stage.order, self.evaluations + spent, seconds, value, K)
+        )

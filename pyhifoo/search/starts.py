@@ -149,7 +149,7 @@ class Draws:
 
 
 @dataclass
-class Family:
+class StartKind:
     """A way to draw starts, with its share of the effort and its record."""
 
     name: str
@@ -167,16 +167,16 @@ class Family:
         return self.effort / (self.share * (1 + min(self.gains, 2)))
 
 
-def families() -> dict[str, Family]:
+def families() -> dict[str, StartKind]:
     """Return the families, with fresh records."""
     listed = [
-        Family("grow", Draws.grow, 4.0, "lower"),
-        Family("peak", Draws.peak, 1.0),
-        Family("nudge", Draws.nudge, 1.5, "best"),
-        Family("matrices", Draws.matrices, 1.2),
-        Family("unscaled", Draws.unscaled, 1.0),
-        Family("band", Draws.band, 1.0),
-        Family("amplify", Draws.amplify, 0.6, "best"),
+        StartKind("grow", Draws.grow, 4.0, "lower"),
+        StartKind("peak", Draws.peak, 1.0),
+        StartKind("nudge", Draws.nudge, 1.5, "best"),
+        StartKind("matrices", Draws.matrices, 1.2),
+        StartKind("unscaled", Draws.unscaled, 1.0),
+        StartKind("band", Draws.band, 1.0),
+        StartKind("amplify", Draws.amplify, 0.6, "best"),
     ]
     return {family.name: family for family in listed}
 

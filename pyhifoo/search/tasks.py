@@ -15,9 +15,9 @@ from pyhifoo.search.ranking import UNSTABLE
 from pyhifoo.search.smoothing import push_poles, warm_up
 from pyhifoo.search.stabilizing import stabilize
 
-# Evaluations for each parameter in the first spell of BFGS. Each restart doubles them.
-SPELL_EFFORT = 20
-# BFGS is restarted, with a new metric, while a spell gains this much.
+# Evaluations for each parameter in the first descent of BFGS. Each restart doubles them.
+DESCENT_EFFORT = 20
+# BFGS is restarted, with a new metric, while a descent gains this much.
 WORTH_RESTARTING = 2e-3
 # The length of a step off a kink, in the new metric.
 OFF_KINK = 1e-4
@@ -31,7 +31,7 @@ def run_task(task: Task) -> Outcome:
         if stabilize(run) and not run.outcome.interrupted:
             if task.start.smooth and not run.constraints and not run.spent:
                 _follow_stand_in(run)
-            _descend_in_spells(run)
+            _descend_with_restarts(run)
         else:
             run.check()
     except KeyboardInterrupt:
@@ -79,15 +79,15 @@ def restart(run: LocalRun) -> Any:
     return run.quasi_newton(metric, bool(run.constraints))
 
 
-def _descend_in_spells(run: LocalRun) -> None:
+def _descend_with_restarts(run: LocalRun) -> None:
     """Restart the descent while it pays, and again after a missed peak has been corrected."""
     method = run.stage.method
-    spell = SPELL_EFFORT * (5 + len(run.x)) if method is None else math.inf
+    allowed = DESCENT_EFFORT * (5 + len(run.x)) if method is None else math.inf
     while True:
         before, referee = run.rank, Referee(run.window, run.pacemaker)
-        result = run.descend(method or restart(run), spell, referee)
+        result = run.descend(method or restart(run), allowed, referee)
         cut = result.status == hanso.Status.MAX_EVALS
-        spell *= 2 if cut else 1
+        allowed *= 2 if cut else 1
         gain = before.behind(run.rank)
         promising = (cut or gain > WORTH_RESTARTING) and gain >= run.rank.behind(run.pacemaker)
         if promising and not (referee.hopeless or result.success or run.spent):

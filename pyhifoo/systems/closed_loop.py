@@ -17,7 +17,7 @@ from pyhifoo.basics.arrays import Array
 from pyhifoo.basics.errors import InputError
 from pyhifoo.measures.boundary import Boundary, boundary_of
 from pyhifoo.measures.checked import Rounded
-from pyhifoo.measures.realization import EPS, Measured, Realization
+from pyhifoo.measures.realization import EPS, Linearised, Realization
 from pyhifoo.measures.weighting import Weight
 from pyhifoo.parts import algebra
 from pyhifoo.parts.base import ClosedLoop, Part, System
@@ -36,7 +36,7 @@ class IllPosedLoop(InputError):
     """The algebraic loop through the plant's and the controller's feedthrough has no solution."""
 
 
-class View(NamedTuple):
+class ChannelChoice(NamedTuple):
     """The channel of a true loop that is asked for. None keeps all its inputs, or its outputs.
 
     A `scaling` multiplies the inputs, and divides the outputs. `states` asks for the resolvent.
@@ -47,17 +47,17 @@ class View(NamedTuple):
     scaling: tuple[float, ...] | None = None
     states: bool = False
 
-    def channel(self, inputs: Sequence[int] | None, outputs: Sequence[int] | None) -> View:
+    def channel(self, inputs: Sequence[int] | None, outputs: Sequence[int] | None) -> ChannelChoice:
         """Keep only these of its inputs and outputs."""
         inputs, outputs = (
             own if new is None else tuple(new if own is None else (own[k] for k in new))
             for own, new in ((self.inputs, inputs), (self.outputs, outputs))
         )
-        return View(inputs, outputs)
+        return ChannelChoice(inputs, outputs)
 
 
 # Closes the true plant with a stacked controller matrix.
-Truth = Callable[[Array, View, Weight | None], ClosedLoop]
+Truth = Callable[[Array, ChannelChoice, Weight | None], ClosedLoop]
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +76,7 @@ class Loop:
     boundary: Boundary
     weight: Weight | None = None
     truth: Truth | None = None
-    view: View = field(default_factory=View)
+    view: ChannelChoice = field(default_factory=ChannelChoice)
     cut: bool = False
 
     @classmethod
@@ -205,7 +205,7 @@ class Loop:
             M0[:n, n:], M0[n:, :n] = np.diag(units), np.diag(1 / units)
         L, R = np.zeros((2 * n, self.L.shape[1])), np.zeros((len(self.R), 2 * n))
         L[:n], R[:, :n] = self.L[:n], self.R[:, :n]
-        return replace(self, M0=M0, L=L, R=R, weight=None, view=View(states=True))
+        return replace(self, M0=M0, L=L, R=R, weight=None, view=ChannelChoice(states=True))
 
     def shifted(self, growth: float) -> Loop:
         """Return the loop whose poles are on the boundary when this one's have that growth."""
@@ -235,7 +235,7 @@ class Loop:
         inverse = self._return_inverse(K, self.D)
         return self.L + self.L.dot(K.dot(inverse).dot(self.D)), inverse.dot(self.R)
 
-    def pull_back(self, K: Array, measured: Measured) -> Array:
+    def pull_back(self, K: Array, measured: Linearised) -> Array:
         """Return the gradient of a measure with respect to K."""
         L, R = self.sides(K)
         left, right = L.T.dot(measured.left), R.dot(measured.right)
@@ -274,19 +274,21 @@ class _Exact:
     parts: tuple[Part, ...]
     dt: float | bool
     cut: bool = False
-    _last: dict[tuple[bytes, View, int], ClosedLoop] = field(default_factory=dict, init=False)
+    _last: dict[tuple[bytes, ChannelChoice, int], ClosedLoop] = field(
+        default_factory=dict, init=False
+    )
 
     def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"_last": {}}
 
-    def __call__(self, K: Array, view: View, weight: Weight | None) -> ClosedLoop:
+    def __call__(self, K: Array, view: ChannelChoice, weight: Weight | None) -> ClosedLoop:
         if (key := (K.tobytes(), view, id(weight))) not in self._last:
             if any(other != key[0] for other, _, _ in self._last):
                 self._last.clear()
             self._last[key] = self._close(K, view, weight)
         return self._last[key]
 
-    def _close(self, K: Array, view: View, weight: Weight | None) -> ClosedLoop:
+    def _close(self, K: Array, view: ChannelChoice, weight: Weight | None) -> ClosedLoop:
         whole = System(*self.loop.matrices(K), self.dt, parts=self.parts)
         sides = zip(whole.shape[::-1], (view.inputs, view.outputs), (1, -1), strict=True)
         into, out_of = (

@@ -15,7 +15,7 @@ import hanso
 from hanso.machinery.hull import shortest_weights
 from pyhifoo.basics.arrays import Array
 from pyhifoo.measures.checked import Checked
-from pyhifoo.measures.realization import Measured, Realization
+from pyhifoo.measures.realization import Linearised, Realization
 from pyhifoo.measures.response import Response
 from pyhifoo.measures.spectral import is_stable, poles_of
 from pyhifoo.measures.summits import NEARLY_ACTIVE, Summit, summit_of
@@ -63,21 +63,21 @@ class BandTerm(Term):
     def _peaks(self, system: Realization, share: float, most: int) -> list[Peak]:
         return band_peaks(system, self.shape, self.period, share, most, thorough=False)
 
-    def _quick(self, system: Realization, cutoff: float) -> Measured | None:
+    def _quick(self, system: Realization, cutoff: float) -> Linearised | None:
         if cutoff < math.inf and self._last and self.gains(system, np.array(self._last)) > cutoff:
             return None
         peaks = self._peaks(system, CONTENDER, QUICK_PEAKS)
         self._last = [peak.frequency for peak in peaks[:1]] or self._last
         return self._measured(system, peaks)
 
-    def _exact(self, system: Realization) -> Measured | None:
+    def _exact(self, system: Realization) -> Linearised | None:
         return self._measured(system, band_peaks(system, self.shape, self.period))
 
-    def _measured(self, system: Realization, peaks: list[Peak]) -> Measured | None:
+    def _measured(self, system: Realization, peaks: list[Peak]) -> Linearised | None:
         if not peaks:
             return None
-        gain = Response(system).at(peaks[0].frequency * self.period).measured()
-        return Measured(
+        gain = Response(system).at(peaks[0].frequency * self.period).linearised()
+        return Linearised(
             peaks[0].value, gain.left * (peaks[0].value / (gain.value or 1)), gain.right
         )
 
@@ -117,8 +117,8 @@ class StaticTerm(Term):
         stable = is_stable(poles_of(system.A), system.boundary, STABILITY_MARGIN)
         return Response(system).at(0.0) if stable else None
 
-    def _quick(self, system: Realization, cutoff: float) -> Measured | None:
-        return (gain := self._summit(system)) and gain.measured()
+    def _quick(self, system: Realization, cutoff: float) -> Linearised | None:
+        return (gain := self._summit(system)) and gain.linearised()
 
     def _pieces(self, K: Array) -> list[hanso.Piece] | None:
         system, back = self._close(K)
@@ -160,7 +160,7 @@ class ScaledPeakTerm(Term):
             tol=0.0,
         ).x
 
-    def _quick(self, system: Realization, cutoff: float) -> Measured | None:
+    def _quick(self, system: Realization, cutoff: float) -> Linearised | None:
         if (logs := self.best_scaling(system)) is None:
             return None
         summits = self.tracker.summits(self.scaled(system, logs), len(logs) + SPARE_PIECES) or []
@@ -174,7 +174,7 @@ class ScaledPeakTerm(Term):
         slopes = [np.abs(v[system.n + 1 :]) ** 2 - np.abs(u[system.n + 1 :]) ** 2 for u, v in pairs]
         weights = shortest_weights(np.array(slopes), np.zeros((0, len(logs))))
         gradient = np.tensordot(weights, [np.outer(u, v).real for u, v in pairs], 1)
-        return Measured(
+        return Linearised(
             top, self.scaled(system._replace(M=gradient), logs).M, np.eye(len(system.M))
         )
 

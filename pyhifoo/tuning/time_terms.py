@@ -13,7 +13,7 @@ import numpy as np
 from hanso import Piece
 from pyhifoo.basics.arrays import Array
 from pyhifoo.measures.checked import Checked
-from pyhifoo.measures.realization import Measured, Realization
+from pyhifoo.measures.realization import Linearised, Realization
 from pyhifoo.measures.spectral import is_stable, poles_of, poles_with_slopes
 from pyhifoo.measures.sweep import response
 from pyhifoo.measures.tracker import STABILITY_MARGIN
@@ -37,7 +37,7 @@ INTEGRATOR = 1e-12
 class Rival(NamedTuple):
     """One smooth function, and the place by which it is known at a nearby controller."""
 
-    measured: Measured
+    measured: Linearised
     place: complex = 0.0
 
 
@@ -48,7 +48,7 @@ class RivalsTerm(Term):
     def _rivals(self, system: Realization, most: int) -> list[Rival]:
         """Return about so many of the highest, or none if the cost is infinite."""
 
-    def _quick(self, system: Realization, cutoff: float) -> Measured | None:
+    def _quick(self, system: Realization, cutoff: float) -> Linearised | None:
         rivals = (rival.measured for rival in self._rivals(system, 1))
         return max(rivals, key=lambda measured: measured.value, default=None)
 
@@ -87,7 +87,7 @@ class PoleTerm(RivalsTerm):
         return boundary.to_continuous(poles) / self.period, kept
 
     def _rivals(self, system: Realization, most: int) -> list[Rival]:
-        none = [Rival(Measured(0.0, np.zeros(system.n), np.zeros(system.n)))]
+        none = [Rival(Linearised(0.0, np.zeros(system.n), np.zeros(system.n)))]
         if not system.n:
             return none
         poles, U, V = poles_with_slopes(system.A)
@@ -102,7 +102,7 @@ class PoleTerm(RivalsTerm):
         chosen = np.flatnonzero(kept)[np.argsort(-values[kept])[:most]]
         return [
             Rival(
-                Measured(values[k], U[:, k] * (slopes[k] / self.period), V[:, k]),
+                Linearised(values[k], U[:, k] * (slopes[k] / self.period), V[:, k]),
                 cmath.log(rates[k]),
             )
             for k in chosen
@@ -145,7 +145,7 @@ class StepTerm(RivalsTerm):
             return []
         step, identity = Transient(system, poles), np.eye(system.n + 1)
         return [
-            Rival(Measured(*event, identity), math.log(time + 1e-300))
+            Rival(Linearised(*event, identity), math.log(time + 1e-300))
             for event, time in self._events(step, most)
         ]
 

@@ -1,1 +1,1 @@
-"""Large sparse systems: their closed loops, the checks on those, and small stand-ins."""
+"""Large sparse systems: their closed loops, the checks on those, and small projections."""

@@ -20,7 +20,7 @@ from support.small_designs import (
 )
 
 import pyhifoo
-from pyhifoo.checking.design_record import Step
+from pyhifoo.checking.design_record import Milestone
 from pyhifoo.plots import plot_loops
 from pyhifoo.systems.controller import Controller
 
@@ -69,7 +69,9 @@ def test_plants_share_the_panel_of_a_signal_that_they_share():
 def test_convergence_marks_phases_and_orders():
     result = hinf_design()
     records = [("stabilize", 0, 10, np.inf), ("search", 0, 50, 9.0), ("refine", 1, 200, 2.0)]
-    history = tuple(Step(phase, k, count, 0.0, value, None) for phase, k, count, value in records)
+    history = tuple(
+        Milestone(phase, k, count, 0.0, value, None) for phase, k, count, value in records
+    )
     [axes] = replace(result, history=history).plot("convergence", ax=Figure()).axes
     spans = [(patch.get_x(), patch.get_x() + patch.get_width()) for patch in axes.patches]
     assert spans == [(1, 10), (10, 50), (50, 200)]

@@ -10,7 +10,7 @@ from pyhifoo.checking.assessment import assess
 from pyhifoo.measures.balls import covering_margin
 from pyhifoo.measures.boundary import boundary_of
 from pyhifoo.measures.checked import Rounded
-from pyhifoo.measures.realization import Measured, Realization
+from pyhifoo.measures.realization import Linearised, Realization
 from pyhifoo.measures.weighting import Weight
 from pyhifoo.problem.dimensionless import Costs, Units
 from pyhifoo.problem.goal_costs import Criteria
@@ -150,7 +150,7 @@ def test_the_gradient_through_a_weight_that_the_loop_cancels(dt):
 
     def function(M):
         weighted, back = weight.apply(system._replace(M=M))
-        value, gradient, identity = back(Measured(left @ weighted.M @ right, left, right))
+        value, gradient, identity = back(Linearised(left @ weighted.M @ right, left, right))
         return value, gradient @ identity.T
 
     assert_gradient(function, M)
