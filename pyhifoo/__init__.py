@@ -37,6 +37,7 @@ if TYPE_CHECKING:
         Decentralized as Decentralized,
         Parametrization as Parametrization,
         Pattern as Pattern,
+        Series as Series,
         StrictlyProper as StrictlyProper,
         TransferFunction as TransferFunction,
     )
@@ -64,7 +65,8 @@ _NAMES_BY_MODULE = {
     "spectral_abscissa",
     "plots": "plot_pseudospectra",
     "problem.goals": "Constraint Goal",
-    "structures": "PID Decentralized Parametrization Pattern StrictlyProper TransferFunction",
+    "structures": "PID Decentralized Parametrization Pattern Series StrictlyProper "
+    "TransferFunction",
     "systems.heat": "heated_plate",
     "systems.uncertain": "Uncertain",
     "systems.models": "list_models",

@@ -2,7 +2,9 @@
 
 from pyhifoo.tuning.specs import (
     IAE,
+    ClassicalMargins,
     Complementary,
+    Crossover,
     Gain,
     IntegratedError,
     LoopShape,
@@ -17,7 +19,9 @@ from pyhifoo.tuning.specs import (
 
 __all__ = [
     "IAE",
+    "ClassicalMargins",
     "Complementary",
+    "Crossover",
     "Gain",
     "IntegratedError",
     "LoopShape",

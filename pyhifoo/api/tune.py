@@ -7,7 +7,7 @@ import math
 import time
 from collections.abc import Mapping
 from contextlib import closing
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from os import PathLike
 from typing import Any, NamedTuple
@@ -15,18 +15,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyhifoo.api.design import design
+from pyhifoo.api.evaluation import Evaluation
 from pyhifoo.api.result import DesignResult, load_design
 from pyhifoo.api.solving import solve
 from pyhifoo.basics.errors import InputError, brief, located
 from pyhifoo.checking.approximation import for_checks
 from pyhifoo.checking.assessment import assess
 from pyhifoo.checking.design_record import Status
-from pyhifoo.checking.readings import read_specs
 from pyhifoo.files.controllers import as_controller, blocks_for
 from pyhifoo.files.plants import as_plants
 from pyhifoo.parts.algebra import common_time_base
 from pyhifoo.problem.options import Options
-from pyhifoo.problem.statement import Problem
 from pyhifoo.search.scenarios import Family, posed
 from pyhifoo.search.workers import Queue, one_thread
 from pyhifoo.structures import PID
@@ -35,9 +34,7 @@ from pyhifoo.structures.maps import Frame
 from pyhifoo.systems.closed_loop import check_fit
 from pyhifoo.systems.controller import Controller
 from pyhifoo.systems.uncertain import Uncertain, members
-from pyhifoo.text.coverage import coverage
-from pyhifoo.text.specs import BINDING, aligned, spec_rows
-from pyhifoo.text.summary import labelled
+from pyhifoo.text.specs import BINDING
 from pyhifoo.tuning.defaults import ROBUSTNESS, default_specs, with_quick_filter
 from pyhifoo.tuning.demands import listed_specs, structure_of, tuning_problem
 from pyhifoo.tuning.diagram import Diagram, StandardLoop, with_blocks
@@ -212,27 +209,6 @@ def _stacked(diagrams: list[Diagram], given: Any) -> tuple[Controller, list[int]
         K[place] = part.matrix
     dt = common_time_base(part.dt for part in parts if part.order)
     return Controller.from_matrix(K, int(order), dt), [part.order for part in parts]
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Evaluation:
-    """Whether a loop is `stable`, and one of `values` for each spec. It prints as a table."""
-
-    stable: bool
-    values: tuple[float, ...]
-    _problem: Problem
-    _controller: Controller
-
-    @property
-    def worst_case(self) -> dict[str, float] | None:
-        """For an uncertain plant, its parameters at the worst point found."""
-        return self._problem.worst_case
-
-    def __repr__(self) -> str:
-        rows = spec_rows(self._problem, read_specs(self._problem, self._controller), tuned=False)
-        verdict = f"The closed loop is {'stable' if self.stable else 'NOT STABLE'}."
-        notes = labelled(coverage(self._problem, certified=False))
-        return "\n\n".join(filter(None, [verdict, aligned(rows), "\n".join(notes)]))
 
 
 def evaluate(plant: Any, controller: Any, specs: Any) -> Evaluation:

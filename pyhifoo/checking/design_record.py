@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from pyhifoo.basics.arrays import Array
 from pyhifoo.checking.certificate import DesignCertificate
+from pyhifoo.checking.margins import LoopMargins, loop_margins
 from pyhifoo.checking.readings import Reading, read_specs
 from pyhifoo.full_order import full_order_bound
 from pyhifoo.measures.weighting import Weight
@@ -124,6 +125,11 @@ class Design:
     def readings(self) -> list[Reading]:
         """What each spec asked and reached."""
         return read_specs(self.problem, self.matrices)
+
+    @cached_property
+    def margins(self) -> dict[str, LoopMargins]:
+        """The classical margins at each output of the controller."""
+        return loop_margins(self.problem, self.matrices)
 
     @property
     def wiring(self) -> str:

@@ -21,7 +21,8 @@ from pyhifoo.files.readers import exists, holds_plant, is_model, read_contents
 from pyhifoo.files.responses import FrequencyData
 from pyhifoo.parts.base import refuse_parts
 from pyhifoo.problem.goals import Constraint, Goal
-from pyhifoo.structures import KINDS, Parametrization, Pattern, as_structure
+from pyhifoo.problem.statement import listed
+from pyhifoo.structures import KINDS, Parametrization, Pattern, Series, as_structure
 from pyhifoo.systems.models import model_names
 from pyhifoo.systems.plant import Plant, changed
 from pyhifoo.tuning.specs import KINDS as SPECS, Spec
@@ -261,6 +262,9 @@ def read_structure(entry: Any) -> Any:
         raise InputError("a parametrisation is Python code, and can be designed only from Python")
     if kind is None:
         raise InputError('kind is missing; expected a line such as kind = "pid"')
+    if kind == Series.kind or isinstance(kind != Pattern.kind and as_structure(kind), Series):
+        check_keys(settings, ("factors", "lower", "upper"))
+        return Series(*listed(settings.pop("factors", kind)), **settings)
     if kind != Pattern.kind:
         named = as_structure(kind).describe()
         for side in ("lower", "upper"):  # those of "p" and "pd" are what fixes Ki

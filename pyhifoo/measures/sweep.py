@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -48,7 +48,9 @@ DRAWN, RESONANCE = 400, np.array([-8, -4, -2, -1, -0.5, 0, 0.5, 1, 2, 4, 8])
 class Shape:
     """The weight ``|factor (p - zeros) / (p - poles)|`` on a band, in radians per time unit.
 
-    p is on the imaginary axis or, with a sample time `dt`, on the unit circle.
+    p is on the imaginary axis or, with a sample time `dt`, on the unit circle. `corners` are pairs
+    of a frequency and a further factor. Straight lines join them on a Bode plot, and level ones
+    lead on from the first and the last.
     """
 
     factor: float
@@ -56,11 +58,29 @@ class Shape:
     poles: Array
     dt: float = 0.0
     band: tuple[float, float] = (0.0, math.inf)
+    corners: tuple[tuple[float, float], ...] = ()
+
+    @property
+    def is_flat(self) -> bool:
+        """Whether it is the same at all frequencies."""
+        return not (len(self.zeros) or len(self.poles) or self.corners)
+
+    def inverse(self) -> Shape:
+        """Return the reciprocal weight."""
+        corners = tuple((frequency, 1 / size) for frequency, size in self.corners)
+        return Shape(1 / self.factor, self.poles, self.zeros, self.dt, self.band, corners)
+
+    @cached_property
+    def _logs(self) -> Array:
+        return np.log(self.corners).T
 
     def __call__(self, frequencies: Array) -> Array:
         points = (np.exp(1j * self.dt * frequencies) if self.dt else 1j * frequencies)[:, None]
         above, below = (points - self.zeros).prod(axis=1), (points - self.poles).prod(axis=1)
-        return self.factor * np.abs(above) / np.abs(below)
+        sizes = self.factor * np.abs(above) / np.abs(below)
+        if self.corners:
+            sizes *= np.exp(np.interp(np.log(frequencies + 1e-300), *self._logs))
+        return sizes
 
     def rates(self, roots: Array) -> Array:
         """Return the roots in continuous time."""
@@ -88,7 +108,8 @@ class Sweep:
         """Cover the band up to `top`, for a loop with these poles in continuous time."""
         own = shape.rates(shape.poles)
         features = np.concatenate([poles, own, shape.rates(shape.zeros)])
-        edges = [edge for edge in (*shape.band, top) if 0 < edge < math.inf]
+        corners = [frequency for frequency, _ in shape.corners]
+        edges = [edge for edge in (*shape.band, top, *corners) if 0 < edge < math.inf]
         sizes = np.append(np.abs(features), edges)
         sizes = sizes[sizes > ON_BOUNDARY**2 * sizes.max()] if sizes.any() else np.ones(1)
         slow, fast = sizes.min(), sizes.max()
@@ -104,7 +125,7 @@ class Sweep:
         for pole in own.imag[undamped]:
             ends += [(pole * (1 + side), pole * (1 + 2 * side)) for side in (-1e-5, 1e-5)]
         logs = np.arange(math.log(slow / OVERHANG), math.log(fast * OVERHANG), step)
-        parts = [np.exp(logs), [low, high, 1.001 * low, high / 1.001], np.ravel(ends)]
+        parts = [np.exp(logs), [low, high, 1.001 * low, high / 1.001], np.ravel(ends), corners]
         for pole in np.append(poles, own):
             if pole.imag > (width := max(abs(pole.real), 1e-5 * pole.imag * (pole in own))):
                 reach = math.ceil(math.asinh(pole.imag / (width or 1e-16 * pole.imag) / 2) / step)

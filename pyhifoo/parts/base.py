@@ -19,7 +19,8 @@ from pyhifoo.basics.errors import InputError
 from pyhifoo.basics.state_space import names_of, read_matrices
 from pyhifoo.measures.boundary import Boundary
 from pyhifoo.measures.checked import Checked
-from pyhifoo.measures.sweep import Shape, drawing_grid
+from pyhifoo.measures.loop_gain import LoopGain
+from pyhifoo.measures.sweep import FINE, FLAT, Shape, Sweep, distinct, drawing_grid
 from pyhifoo.measures.transient import StepResponse
 from pyhifoo.measures.weighting import Weight
 
@@ -195,6 +196,15 @@ class ClosedLoop(ABC):
     def frequencies(self, extra: Sequence[float] = ()) -> Array:
         """Return frequencies at which to draw the response, with some `extra` ones."""
         return drawing_grid(self.boundary.to_continuous(self.poles()), self.boundary.top, extra)
+
+    def loop_gains(self, marks: Sequence[float] = ()) -> list[LoopGain]:
+        """Of a stable sensitivity: return the loop gain, or one for each measurement of it."""
+        return [LoopGain(self.response, distinct(np.append(self.resolving_grid(), marks)))]
+
+    def resolving_grid(self) -> Array:
+        """Return frequencies, from end to end, between which the response has no surprise."""
+        rates = self.boundary.to_continuous(self.poles())
+        return Sweep.of(rates, FLAT, self.boundary.top, FINE).grid
 
     @abstractmethod
     def peak(

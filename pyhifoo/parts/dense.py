@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,11 +17,14 @@ from pyhifoo.measures.checked import Checked, Rounded
 from pyhifoo.measures.realization import Realization
 from pyhifoo.measures.response import Response
 from pyhifoo.measures.spectral import is_stable, poles_of, poles_with_slopes
-from pyhifoo.measures.sweep import Shape, band_gains, band_peaks, drawn_response, highest
+from pyhifoo.measures.sweep import Shape, band_gains, band_peaks, drawn_response, highest, response
 from pyhifoo.measures.tracker import STABILITY_MARGIN
 from pyhifoo.measures.transient import StepResponse, Transient
 from pyhifoo.measures.weighting import Weight
 from pyhifoo.parts.base import ClosedLoop, System
+
+# Up to this size, solving at all frequencies at once is quicker than a Schur form.
+BATCHED_STATES = 24
 
 
 def close(whole: System, weight: Weight | None = None) -> ClosedLoop:
@@ -71,7 +75,11 @@ class DenseLoop(ClosedLoop):
         return checked.check_pseudospectral(self.rounded, epsilon, self.thorough)
 
     def response(self, frequencies: Array) -> Array:
-        return drawn_response(self.rounded.system, frequencies)
+        system = self.rounded.system
+        if system.n <= BATCHED_STATES:
+            with suppress(np.linalg.LinAlgError):  # a frequency is a pole
+                return response(system.balanced()[0], system.boundary.points(frequencies))
+        return drawn_response(system, frequencies)
 
     def peak(
         self, shape: Shape | None = None, period: float = 1.0, hints: Sequence[float] = ()
@@ -156,6 +164,9 @@ class RelayingLoop(ClosedLoop):
 
     def frequencies(self, extra: Sequence[float] = ()) -> Array:
         return self.inner.frequencies(extra)
+
+    def resolving_grid(self) -> Array:
+        return self.inner.resolving_grid()
 
     def peak(
         self, shape: Shape | None = None, period: float = 1.0, hints: Sequence[float] = ()

@@ -77,7 +77,7 @@ class Scaled:
             return found and [Piece(*found)]
         if (K := self.matrix(x)) is None or (pieces := self.split(K)) is None:
             return None
-        jacobian = self.parameters.jacobian(x * self.scale) * self.scale
+        jacobian = self.parameters.jacobian_at(x * self.scale) * self.scale
         return [piece._replace(gradient=piece.gradient.dot(jacobian)) for piece in pieces]
 
 

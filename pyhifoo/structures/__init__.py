@@ -7,14 +7,16 @@ from pyhifoo.structures.base import Structure
 from pyhifoo.structures.blocks import Blocks
 from pyhifoo.structures.custom import Parametrization
 from pyhifoo.structures.entries import Decentralized, Free, Pattern, StrictlyProper
-from pyhifoo.structures.pid import PID
+from pyhifoo.structures.pid import PID, PIDS
 from pyhifoo.structures.rational import TransferFunction
+from pyhifoo.structures.series import FACTORS, TYPES, Series
 
 __all__ = [
     "PID",
     "Decentralized",
     "Parametrization",
     "Pattern",
+    "Series",
     "StrictlyProper",
     "TransferFunction",
 ]
@@ -22,14 +24,13 @@ __all__ = [
 # The structures that plain data can describe.
 KINDS: dict[str, Any] = {
     kind.kind: kind
-    for kind in (Free, StrictlyProper, Pattern, Decentralized, PID, TransferFunction)
+    for kind in (Free, StrictlyProper, Pattern, Decentralized, PID, Series, TransferFunction)
 }
 NAMED: dict[str, Structure] = {
     "free": Free(),
-    "p": PID(derivative=False, lower={"Ki": 0}, upper={"Ki": 0}),
-    "pd": PID(lower={"Ki": 0}, upper={"Ki": 0}),
-    "pi": PID(derivative=False),
-    "pid": PID(),
+    **PIDS,
+    "diagonal-pi": PID(derivative=False, diagonal=True),
+    "diagonal-pid": PID(diagonal=True),
     "pi2": PID(derivative=False, setpoint_weights=True),
     "pid2": PID(setpoint_weights=True),
     "strictly-proper": StrictlyProper(),
@@ -43,9 +44,12 @@ def as_structure(given: Any) -> Structure:
     if given is None or isinstance(given, Structure):
         return given or Free()
     name = given.lower().replace("_", "-").replace("ised", "ized") if isinstance(given, str) else ""
+    if "*" in name or name in (*FACTORS, *TYPES):
+        return Series(name)
     if name not in NAMED:
         raise InputError(
-            f"unknown structure {brief(given)}; give an object, or one of {', '.join(NAMED)}"
+            f"unknown structure {brief(given)}; give an object, one of {', '.join(NAMED)}, or a "
+            f"product such as pi*lead*notch of {', '.join((*FACTORS, *TYPES))}"
         )
     return NAMED[name]
 
@@ -57,7 +61,7 @@ def from_description(described: dict[str, Any]) -> Structure:
         return Blocks(
             [b | {"structure": from_description(b["structure"])} for b in settings["blocks"]]
         )
-    return KINDS[kind](**settings)
+    return KINDS[kind](*settings.pop("factors", ()), **settings)
 
 
 def holds_code(described: dict[str, Any]) -> bool:

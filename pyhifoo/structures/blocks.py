@@ -72,6 +72,8 @@ class BlocksMap(ParameterMap):
         self.fixed_dynamics = all(p.fixed_dynamics or not p.frame.order for p in self.maps)
         self.logarithmic = np.concatenate([part.logarithmic for part in self.maps])
         self._gather_bounds()
+        if len(self.maps) == 1:
+            self.given_start = self.maps[0].given_start
 
     def _gather_bounds(self) -> None:
         self.lower = np.concatenate([part.lower for part in self.maps])
@@ -123,7 +125,13 @@ class BlocksMap(ParameterMap):
             rates = guess.rates[x - self.frame.ncon]
             found.append(
                 part.typical(
-                    Guess(guess.gain[np.ix_(u, y)], guess.rows[u], guess.columns[y], rates)
+                    Guess(
+                        guess.gain[np.ix_(u, y)],
+                        guess.rows[u],
+                        guess.columns[y],
+                        rates,
+                        guess.resonances,
+                    )
                 )
             )
         centres, scales = zip(*found, strict=True)

@@ -9,14 +9,13 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.optimize import least_squares
 
 from pyhifoo.basics.arrays import Array, real_array
 from pyhifoo.basics.errors import InputError
 from pyhifoo.basics.state_space import is_system
 from pyhifoo.parts.base import read_system
 from pyhifoo.structures.base import Structure, shaped
-from pyhifoo.structures.maps import Frame, Guess, ParameterMap, response_samples
+from pyhifoo.structures.maps import Frame, Guess, ParameterMap, misfit_to, response_samples
 from pyhifoo.systems.controller import Controller
 
 # The cube root of the rounding unit balances truncation and rounding in a central difference.
@@ -86,9 +85,12 @@ def _parts(returned: Any) -> tuple[Any, ...]:
 class CustomMap(ParameterMap):
     """The map that a `Parametrization` describes."""
 
+    _last_matrix: tuple[bytes | None, Array | None] = None, None
+
     def __init__(self, frame: Frame, given: Parametrization) -> None:
         self.given, self.initial = given, real_array("initial", given.initial).ravel()
         super().__init__(frame, len(self.initial))
+        self.given_start = self.initial
         self.sizes = np.where(self.initial, np.abs(self.initial), 1.0)
         if given.lower is not None:
             self.lower = shaped("lower", given.lower, (self.size,))
@@ -109,6 +111,11 @@ class CustomMap(ParameterMap):
         return self._stacked(self.given.function(theta.copy()))
 
     def matrix(self, theta: Array) -> Array | None:
+        if self._last_matrix[0] != (key := theta.tobytes()):  # the user's function may be slow
+            self._last_matrix = key, self._matrix(theta)
+        return self._last_matrix[1]
+
+    def _matrix(self, theta: Array) -> Array | None:
         try:
             K = self._entries(theta)
         except (ArithmeticError, ValueError):
@@ -128,24 +135,13 @@ class CustomMap(ParameterMap):
 
     def _difference(self, theta: Array, step: Array) -> Array:
         """Difference centrally, or on one side at the edge of the function's domain."""
-        ends = [self.matrix(theta + step), self.matrix(theta - step)]
+        ends = [self._matrix(theta + step), self._matrix(theta - step)]
         ahead, behind = (self._entries(theta) if end is None else end for end in ends)
         return (ahead - behind) / (step.sum() * max(1, sum(end is not None for end in ends)))
 
     def fit(self, controller: Controller) -> Array:
         points, samples = response_samples(controller, self.frame)
-
-        def misfit(x: Array) -> Array:
-            K = self.matrix(np.clip(x * self.sizes, self.lower, self.upper))
-            if K is None:
-                return np.full(2 * samples.size, math.inf)
-            candidate = Controller.from_matrix(K, self.frame.order)
-            error = candidate.response(points) - samples
-            return error.astype(complex).view(float).ravel() / (np.abs(samples).max() or 1.0)
-
-        return (
-            least_squares(misfit, self.initial / self.sizes, xtol=1e-14, gtol=1e-14).x * self.sizes
-        )
+        return self.fitted(self.initial, points, misfit_to(samples))[1]
 
     def typical(self, guess: Guess) -> tuple[Array, Array]:
         return self.initial, self.sizes

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -47,6 +48,9 @@ class PID(Structure):
         True gives two inputs, the setpoint r and the measurement y, and one output:
         ``u = Kp (b r - y) + Ki / s (r - y) + Kd s / (Tf s + 1) (c r - y)``. The weights b and c
         lie between 0 and 1, unless bounds say otherwise.
+    diagonal : bool, default False
+        True gives one controller for each pair of signals: the gains are diagonal matrices, and a
+        bound may list their diagonal.
 
     Examples
     --------
@@ -58,6 +62,7 @@ class PID(Structure):
     lower: dict[str, ArrayLike] | None = None
     upper: dict[str, ArrayLike] | None = None
     setpoint_weights: bool = False
+    diagonal: bool = False
 
     kind = "pid"
 
@@ -68,7 +73,16 @@ class PID(Structure):
                 raise InputError("filter_time applies to the derivative, and a PI has none")
 
     def describe(self) -> dict[str, Any]:
-        return {k: v for k, v in super().describe().items() if k != "setpoint_weights" or v}
+        optional = "setpoint_weights", "diagonal"
+        return {k: v for k, v in super().describe().items() if k not in optional or v}
+
+    @property
+    def name(self) -> str:
+        """Such as PI, by the gains that are not fixed at zero."""
+        sides = [side if isinstance(side, dict) else {} for side in (self.lower, self.upper)]
+        keys = ["Kp", "Ki", "Kd"][: 2 + bool(self.derivative)]
+        free = (k for k in keys if any(np.any(np.not_equal(x.get(k, 1), 0)) for x in sides))
+        return "diagonal " * self.diagonal + "".join(key[1].upper() for key in free)
 
     def _on_error(self, frame: Frame) -> tuple[PID, Frame]:
         """Return the same controller without setpoint weights."""
@@ -97,10 +111,21 @@ class PID(Structure):
         names = ["Kp", "Ki", "Kd"][: 2 + bool(self.derivative)]
         shapes: dict[str, tuple[int, ...]] = dict.fromkeys(names, (frame.ncon, frame.nmeas))
         shapes |= {"Tf": ()} if self.derivative and self.filter_time is None else {}
-        return (
-            named_bounds("lower", self.lower, shapes, -math.inf),
-            named_bounds("upper", self.upper, shapes, math.inf),
-        )
+        if self.diagonal and frame.ncon != frame.nmeas:
+            raise InputError(
+                f"a diagonal PID pairs its signals, but has {frame.nmeas} inputs and {frame.ncon} "
+                "outputs"
+            )
+        sides = ("lower", self.lower, -math.inf), ("upper", self.upper, math.inf)
+        lower, upper = (named_bounds(k, self._spread(x), shapes, end) for k, x, end in sides)
+        for side, name in product((lower, upper), names if self.diagonal else ()):
+            side[name] = np.diag(side[name].diagonal())
+        return lower, upper
+
+    def _spread(self, bounds: Any) -> Any:
+        if not (self.diagonal and isinstance(bounds, dict)):
+            return bounds
+        return {k: np.diag(x) if np.ndim(x) == 1 else x for k, x in bounds.items()}
 
     def _states(self, frame: Frame, *, idle: bool = False) -> list[Lines]:
         """Return the signals that get a state, for the integral and for the derivative."""
@@ -125,9 +150,17 @@ class PID(Structure):
     def _bind(self, frame: Frame) -> PIDMap:
         # Saved designs may have a state for every signal, whatever gains are fixed.
         states = self._states(frame, idle=frame.order == self._full_order(frame))
-        pid = PIDMap(frame, states, self.filter_time)
+        pid = PIDMap(frame, states, self.filter_time, self.diagonal)
         pid.lower, pid.upper = map(pid.from_gains, self._bounds(frame))
         return pid
+
+
+PIDS = {
+    "p": PID(derivative=False, lower={"Ki": 0}, upper={"Ki": 0}),
+    "pd": PID(lower={"Ki": 0}, upper={"Ki": 0}),
+    "pi": PID(derivative=False),
+    "pid": PID(),
+}
 
 
 def _cover(used: Array) -> Lines:
@@ -163,7 +196,9 @@ class PIDMap(ParameterMap):
 
     fixed_dynamics = True
 
-    def __init__(self, frame: Frame, states: list[Lines], filter_time: float | None) -> None:
+    def __init__(
+        self, frame: Frame, states: list[Lines], filter_time: float | None, diagonal: bool = False
+    ) -> None:
         self.names, self.states = ["Kp", "Ki", "Kd"][: 1 + len(states)], states
         self.filter_time, self.period = filter_time, float(frame.dt)
         self.has_filter = len(states) > 1 and any(states[1])
@@ -173,6 +208,7 @@ class PIDMap(ParameterMap):
         oriented = self.kept.swapaxes(1, 2) if frame.nmeas > frame.ncon else self.kept
         for mask, (columns, rows) in zip(oriented[1:], states, strict=True):
             mask[:], mask[:, columns], mask[rows] = False, True, True
+        self.kept &= np.eye(frame.ncon, frame.nmeas, dtype=bool) | (not diagonal)
         self.count = int(self.kept.sum())
         super().__init__(frame, self.count + self.free_filter)
         self.logarithmic[self.count :] = True

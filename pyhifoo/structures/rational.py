@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -26,20 +27,26 @@ class TransferFunction(Structure):
     ----------
     numerator_degree : int, optional
         By default, the denominator's. A lower one makes the controller roll off.
+    integrators : int, optional
+        So many of the poles are held at s = 0, or at z = 1. `tune` adds any that its specs need.
     """
 
     numerator_degree: int | None = None
+    integrators: int | None = None
 
     kind = "transfer-function"
 
     def __post_init__(self) -> None:
-        if self.numerator_degree is not None:
-            whole_number("numerator_degree", self.numerator_degree)
+        for key, given in vars(self).items():
+            if given is not None:
+                whole_number(key, given)
 
     def orders(self, frame: Frame) -> list[int]:
         width = min(frame.ncon, frame.nmeas)
+        if (least := self.integrators or 0) > frame.order:
+            raise InputError(f"integrators is {least}, above the order, {frame.order}")
         if self.numerator_degree is None:
-            return [degree * width for degree in range(frame.order + 1)]
+            return [degree * width for degree in range(least, frame.order + 1)]
         if self.numerator_degree > frame.order:
             raise InputError(
                 f"numerator_degree is {self.numerator_degree}, above the order, {frame.order}; "
@@ -48,29 +55,31 @@ class TransferFunction(Structure):
         return [frame.order * width]
 
     def bind(self, frame: Frame) -> RationalMap:
-        return RationalMap(frame, self.numerator_degree)
+        return RationalMap(frame, self.numerator_degree, self.integrators or 0)
 
 
 class RationalMap(ParameterMap):
-    """A companion form. The parameters are the denominator, then the numerator of ``K - D``.
+    """A companion form. Its parameters are the `moving` poles' polynomial, then the numerator.
 
-    When the numerator has full degree, D stands in the place of its leading coefficient.
+    That is the numerator of ``K - D``. When it has full degree, D stands for its first coefficient.
     """
 
     affine = True
 
-    def __init__(self, frame: Frame, numerator_degree: int | None) -> None:
+    def __init__(self, frame: Frame, numerator_degree: int | None, integrators: int) -> None:
         self.degree = frame.order // min(frame.ncon, frame.nmeas)
         self.terms = 1 + (self.degree if numerator_degree is None else numerator_degree)
-        super().__init__(frame, self.degree + self.terms * frame.ncon * frame.nmeas)
+        self.moving = self.degree - integrators
+        self.held = np.atleast_1d(np.poly(np.full(integrators, frame.boundary.limit)))
+        super().__init__(frame, self.moving + self.terms * frame.ncon * frame.nmeas)
         self.origin = self._realise(np.zeros(self.size))
         self.basis = np.column_stack([self._realise(e) - self.origin for e in np.eye(self.size)])
 
     def _split(self, theta: Array) -> tuple[Array, Array]:
         """Return the denominator, and the other coefficients as ``degree + 1`` matrices."""
         matrices = np.zeros((self.degree + 1, self.frame.ncon, self.frame.nmeas))
-        matrices[-self.terms :] = theta[self.degree :].reshape(self.terms, *matrices.shape[1:])
-        return np.append(1.0, theta[: self.degree]), matrices
+        matrices[-self.terms :] = theta[self.moving :].reshape(self.terms, *matrices.shape[1:])
+        return np.convolve(np.append(1.0, theta[: self.moving]), self.held), matrices
 
     def _realise(self, theta: Array) -> Array:
         denominator, matrices = self._split(theta)
@@ -94,20 +103,27 @@ class RationalMap(ParameterMap):
         # In this form each pole comes once for every signal on the narrow side.
         width = min(self.frame.ncon, self.frame.nmeas)
         poles = poles[np.lexsort((poles.real.round(9), poles.imag.round(9)))][::width]
-        denominator = np.atleast_1d(np.poly(poles)).real
+        held = np.argsort(np.abs(poles - self.frame.boundary.limit))[: len(self.held) - 1]
+        own = np.atleast_1d(np.poly(np.delete(poles, held))).real
         points, samples = response_samples(controller, self.frame)
-        shapes = np.vander(points, self.degree + 1) / np.polyval(denominator, points)[:, None]
+        below = np.polyval(np.convolve(own, self.held), points)
+        shapes = np.vander(points, self.degree + 1) / below[:, None]
         shapes[:, 0] = 1
-        return np.append(denominator[1:], fit_response(shapes[:, -self.terms :], samples))
+        return np.append(own[1:], fit_response(shapes[:, -self.terms :], samples))
+
+    def locate(self, K: Array, gains: dict[str, Any]) -> Array:
+        own = np.polydiv(np.atleast_1d(gains["denominator"]), self.held)[0][1:]
+        return np.append(own, super().locate(K, gains)[self.moving :])
 
     def typical(self, guess: Guess) -> tuple[Array, Array]:
         poles = self.frame.boundary.from_continuous(-guess.rates[: self.degree])
-        denominator = np.atleast_1d(np.poly(poles))
-        sizes = np.abs(denominator)
+        denominator, own = (np.atleast_1d(np.poly(x)) for x in (poles, poles[len(self.held) - 1 :]))
+        sizes, own_sizes = np.abs(denominator), np.abs(own[1:])
         if self.frame.dt:  # the coefficients nearly cancel, and their sum sets the gain
             sizes = np.append(1.0, np.full(self.degree, denominator.sum()))
-        centre = np.append(denominator[1:], np.zeros(self.size - self.degree))
-        return centre, np.append(sizes[1:], sizes[-self.terms :, None, None] * guess.gain)
+            own_sizes = np.full(self.moving, own.sum())
+        centre = np.append(own[1:], np.zeros(self.size - self.moving))
+        return centre, np.append(own_sizes, sizes[-self.terms :, None, None] * guess.gain)
 
     def gains(self, theta: Array) -> dict[str, Array | float]:
         denominator, matrices = self._split(theta)

@@ -1,9 +1,10 @@
-"""A bound on a gain: a number, or the magnitude of a system."""
+"""A bound on a gain: a number, the magnitude of a system, or points on a Bode plot."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -14,7 +15,7 @@ from pyhifoo.basics.arguments import positive_number
 from pyhifoo.basics.arrays import Array, real_array, time_base
 from pyhifoo.basics.errors import InputError, brief
 from pyhifoo.basics.state_space import is_system
-from pyhifoo.measures.sweep import FINE, Shape, Sweep
+from pyhifoo.measures.sweep import FINE, FLAT, Shape, Sweep
 
 Band = tuple[float, float]
 WHOLE_AXIS = 0.0, math.inf
@@ -23,13 +24,18 @@ LOST = 1e-14
 
 
 def read_limit(label: str, given: Any) -> float | dict[str, Any]:
-    """Return a positive number, or a transfer function as its "num", "den" and "dt"."""
+    """Return a positive number; a "num", "den" and "dt"; or "frequencies" and "gains"."""
     if isinstance(given, Real):
         return positive_number(label, given)
-    if is_system(given) and not hasattr(given, "frdata"):
-        given = _polynomials(label, given)
+    if is_system(given):
+        given = _plain(label, given)
+    if isinstance(given, Mapping) and set(given) == {"frequencies", "gains"}:
+        return _points(label, *(real_array(label, given[k]) for k in ("frequencies", "gains")))
     if not isinstance(given, Mapping) or not {"num", "den"} <= set(given) <= {"num", "den", "dt"}:
-        raise InputError(f"{label} is {brief(given)}; expected a number or a transfer function")
+        raise InputError(
+            f"{label} is {brief(given)}; expected a number, a transfer function, or frequencies "
+            "and gains"
+        )
     num, den = (np.trim_zeros(real_array(label, given[k]).ravel(), "f") for k in ("num", "den"))
     if not (num.size and den.size):
         raise InputError(f"{label} is zero or infinite at every frequency")
@@ -38,7 +44,15 @@ def read_limit(label: str, given: Any) -> float | dict[str, Any]:
     return {"num": num.tolist(), "den": den.tolist(), "dt": time_base(given.get("dt"))}
 
 
-def _polynomials(label: str, system: Any) -> dict[str, Any]:
+def _points(label: str, frequencies: Array, gains: Array) -> dict[str, Any]:
+    paired = frequencies.shape == gains.shape == (len(np.unique(frequencies)),) != (0,)
+    if not (paired and min(frequencies.min(), gains.min()) > 0):
+        raise InputError(f"{label} needs one positive gain at each of some positive frequencies")
+    order = np.argsort(frequencies)
+    return {"frequencies": frequencies[order].tolist(), "gains": gains[order].tolist()}
+
+
+def _plain(label: str, system: Any) -> dict[str, Any]:
     import control
 
     if not hasattr(system, "input_labels"):
@@ -46,6 +60,8 @@ def _polynomials(label: str, system: Any) -> dict[str, Any]:
         return {"num": system.num, "den": system.den, "dt": system.dt}
     if not system.issiso():
         raise InputError(f"{label} has several inputs or outputs; expected one magnitude")
+    if hasattr(system, "frdata"):
+        return {"frequencies": system.omega, "gains": np.abs(system.frdata).ravel()}
     ratio = control.tf(system)
     return {"num": ratio.num[0][0], "den": ratio.den[0][0], "dt": ratio.dt}
 
@@ -54,6 +70,9 @@ def reciprocal(limit: float | dict[str, Any], band: Band, dt: Any) -> Shape:
     """Return the weight that a limit stands for. A continuous one also serves a sampled loop."""
     if not isinstance(limit, dict):
         return Shape(1 / limit, np.zeros(0), np.zeros(0), band=band)
+    if "gains" in limit:
+        corners = tuple(zip(limit["frequencies"], limit["gains"], strict=True))
+        return replace(FLAT, band=band, corners=corners).inverse()
     own = limit["dt"]
     if own and (not dt or (own is not True and dt is not True and own != dt)):
         raise InputError(f"the limit has dt={own}, but the loop has dt={dt}")

@@ -30,6 +30,7 @@ from pyhifoo.tuning.channels import Channels
 from pyhifoo.tuning.diagram import Signals, signal_list
 from pyhifoo.tuning.frequency_terms import BandTerm, ScaledPeakTerm, StaticTerm
 from pyhifoo.tuning.limits import WHOLE_AXIS, bands_by_size, read_band, read_limit, reciprocal
+from pyhifoo.tuning.margin_terms import LEAST_PHASE, CrossoverTerm, LagTerm, MarginTerm
 
 ONE = algebra.gain(1)
 # In per cent: a response that must not overshoot may still come this near to doing so.
@@ -118,7 +119,7 @@ def _peak(loops: Channels, loop: Loop, shape: Shape, what: str = "peak") -> Limi
     unit, period = frequency_unit(loops.plant.dt, loops.plant.time_unit), loops.period
     if shape.band[0] >= loop.boundary.top / period:
         raise InputError(f"the band lies beyond the Nyquist frequency, {math.pi / period:g} {unit}")
-    flat = not (len(shape.zeros) or len(shape.poles))
+    flat = shape.is_flat
     plain = flat and shape.band == WHOLE_AXIS
 
     def reached(found: Checked, _: Array) -> str:
@@ -151,7 +152,8 @@ class Gain(Spec):
     inputs, outputs : str or sequence of str
         The signals between which the closed loop H is taken.
     limit : float or system
-        A number, or a system whose magnitude is the bound. It is used exactly as given.
+        A number, or a system whose magnitude is the bound. The points of a ``control.frd`` are
+        joined by straight lines on a Bode plot, and held level beyond its ends.
     band : (float, float), optional
         The frequencies that count, in radians per time unit.
     name, plant, open : optional
@@ -179,7 +181,8 @@ class Sensitivity(Spec):
     Parameters
     ----------
     limit : float or system
-        A number, or a system whose magnitude is the bound. It is used exactly as given.
+        A number, or a system whose magnitude is the bound. The points of a ``control.frd`` are
+        joined by straight lines on a Bode plot, and held level beyond its ends.
     at : str or sequence of str, default "y"
         The signal at which S and T = I - S are taken.
     band : (float, float), optional
@@ -210,7 +213,8 @@ class Complementary(Sensitivity):
     Parameters
     ----------
     limit : float or system
-        A number, or a system whose magnitude is the bound. It is used exactly as given.
+        A number, or a system whose magnitude is the bound. The points of a ``control.frd`` are
+        joined by straight lines on a Bode plot, and held level beyond its ends.
     at : str or sequence of str, default "y"
         The signal at which S and T = I - S are taken.
     band : (float, float), optional
@@ -293,7 +297,7 @@ class LoopShape(Spec):
 
     def limits(self, loops: Channels) -> Iterator[Limit]:
         over = reciprocal(self.target, self.band, loops.plant.dt)
-        times = Shape(1 / over.factor, over.poles, over.zeros, over.dt, self.band)
+        times = over.inverse()
         top = math.pi / loops.period if loops.plant.dt else math.inf
         for band, high in bands_by_size(times, top):
             loop = loops.between(self.at, self.at, less=None if high else ONE)
@@ -326,10 +330,7 @@ class Margins(Spec):
     band: Any = None
 
     def _check(self) -> None:
-        for key in ("gain_db", "phase_deg"):
-            vars(self)[key] = positive_number(key, getattr(self, key), or_zero=True)
-        if self.phase_deg >= 180 or not (self.gain_db or self.phase_deg):
-            raise InputError("expected a margin that is not zero, and a phase below 180 degrees")
+        _check_margins(self)
 
     def limits(self, loops: Channels) -> Iterator[Limit]:
         def reached(found: Checked, _: Array) -> str:
@@ -350,6 +351,113 @@ class Margins(Spec):
             math.tanh(self.gain_db * math.log(10) / 40), math.tan(math.radians(self.phase_deg) / 2)
         )
         yield Limit(term, a, "disk", f"{self.gain_db:g} dB, {self.phase_deg:g} degrees", reached)
+
+
+def _one_loop(loops: Channels, at: Signals) -> Loop:
+    """Return the sensitivity at a single signal."""
+    if len(found := loops.find(at)) > 1:
+        raise InputError(f"at names {len(found)} signals; give a spec for each, as at={found[0]!r}")
+    return loops.between(at, at)
+
+
+@dataclass(frozen=True)
+class ClassicalMargins(Spec):
+    """The gain and phase margins of one loop. The value is the larger of asked over reached.
+
+    Parameters
+    ----------
+    gain_db : float
+        The gain must be able to rise, and to fall, by so many decibels.
+    phase_deg : float
+        The least phase margin at every crossover, in degrees.
+    at : str, default "u"
+        The signal at which the loop is opened.
+    name, plant, open : optional
+        A label; the position or name of the one plant that it is for; signals at which to cut.
+    """
+
+    gain_db: float
+    phase_deg: float
+    _: KW_ONLY
+    at: Signals = "u"
+
+    def _check(self) -> None:
+        _check_margins(self)
+
+    def limits(self, loops: Channels) -> Iterator[Limit]:
+        for what, least, unit in (
+            ("gain", self.gain_db, "dB"),
+            ("phase", self.phase_deg, "degrees"),
+        ):
+            if least:
+                term = MarginTerm(_one_loop(loops, self.at), least, of_phase=what == "phase")
+                asked = f"at least {least:g} {unit}"
+                yield Limit(term, least, what, asked, _number(unit, inverse=True))
+
+
+def _check_margins(spec: Margins | ClassicalMargins) -> None:
+    for key in ("gain_db", "phase_deg"):
+        vars(spec)[key] = positive_number(key, getattr(spec, key), or_zero=True)
+    if spec.phase_deg >= 180 or not (spec.gain_db or spec.phase_deg):
+        raise InputError("expected a margin that is not zero, and a phase below 180 degrees")
+
+
+@dataclass(frozen=True)
+class Crossover(Spec):
+    """The frequency at which one loop's gain falls through 1 for the last time.
+
+    The value is the larger of the gain's peak above the tolerance, and one over its peak within it.
+
+    Parameters
+    ----------
+    frequency : float
+        In radians per time unit.
+    at : str, default "u"
+        The signal at which the loop is opened.
+    tolerance : float, default 0.02
+        The relative error allowed in the frequency.
+    name, plant, open : optional
+        A label; the position or name of the one plant that it is for; signals at which to cut.
+    """
+
+    frequency: float
+    _: KW_ONLY
+    at: Signals = "u"
+    tolerance: float = 0.02
+
+    _positive = "frequency", "tolerance"
+
+    def _check(self) -> None:
+        if not 1e-6 <= self.tolerance < 1:
+            raise InputError(f"tolerance is {self.tolerance:g}; expected from 1e-6 to below 1")
+
+    def limits(self, loops: Channels) -> Iterator[Limit]:
+        unit, period = frequency_unit(loops.plant.dt, loops.plant.time_unit), loops.period
+        low, high = (self.frequency * (1 + side * self.tolerance) for side in (-1, 1))
+        if high * period >= loops.around.boundary.top:
+            raise InputError(
+                f"a sampled loop must cross over below the Nyquist frequency, {math.pi / period:g} "
+                f"{unit}; sample faster"
+            )
+        term = CrossoverTerm(_one_loop(loops, self.at), (low * period, high * period))
+        asked = f"{self.frequency:.6g} {unit} ± {100 * self.tolerance:g} %"
+        yield Limit(term, 1.0, "", asked, lambda _, K: f"{term.crossover(K) / period:.4g} {unit}")
+
+
+@dataclass(frozen=True, kw_only=True)
+class PhaseLag(Spec):
+    """Keeps a loop from being conditionally stable, by its phase below the crossover."""
+
+    at: Signals = "u"
+
+    def limits(self, loops: Channels) -> Iterator[Limit]:
+        def reached(found: Checked, _: Array) -> str:
+            lag = most + math.degrees(math.log(found.safe() or 1e-300))
+            return f"{short_digits(lag)} degrees" if found.cost else "no dip"
+
+        most = 180 - math.degrees(LEAST_PHASE)
+        term = LagTerm(_one_loop(loops, self.at))
+        yield Limit(term, 1.0, "lag", f"at most {most:g} degrees", reached)
 
 
 @dataclass(frozen=True)
@@ -636,6 +744,9 @@ KINDS: dict[str, Any] = {
         Tracking,
         LoopShape,
         Margins,
+        ClassicalMargins,
+        Crossover,
+        PhaseLag,
         Variance,
         Poles,
         IntegratedError,

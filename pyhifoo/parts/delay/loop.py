@@ -13,7 +13,8 @@ from pyhifoo.basics.arrays import Array
 from pyhifoo.measures.boundary import CONTINUOUS, Boundary
 from pyhifoo.measures.checked import Checked
 from pyhifoo.measures.realization import EPS
-from pyhifoo.measures.sweep import FLAT, Shape, Sweep, drawing_grid
+from pyhifoo.measures.spectral import poles_of
+from pyhifoo.measures.sweep import FINE, FLAT, Shape, Sweep, drawing_grid
 from pyhifoo.measures.transient import StepResponse
 from pyhifoo.measures.weighting import Weight
 from pyhifoo.parts.base import ClosedLoop
@@ -64,11 +65,24 @@ class DelayedLoop(ClosedLoop):
 
     def frequencies(self, extra: Sequence[float] = ()) -> Array:
         grid = drawing_grid(np.append(self.poles(), -self.speed), math.inf, extra)
-        ripples = np.linspace(0, 2 * math.pi * RIPPLES, RIPPLES * RIPPLE_POINTS)
-        ripples /= self.equations.times.max()
         # A shorter delay, or a mark, calls for more than the first ripples.
         top = max(2 * math.pi * RIPPLES / self.equations.times.min(), *extra, 0.0)
-        return np.union1d(grid[grid <= top], ripples[(grid[0] < ripples) & (ripples < grid[-1])])
+        ripples = self._ripples[(grid[0] < self._ripples) & (self._ripples < grid[-1])]
+        return np.union1d(grid[grid <= top], ripples)
+
+    @property
+    def _ripples(self) -> Array:
+        turns = np.arange(1, RIPPLES * RIPPLE_POINTS) / RIPPLE_POINTS
+        return 2 * math.pi * turns / self.equations.times.max()
+
+    def resolving_grid(self) -> Array:
+        """A sharp resonance is near a pole of the loop with the longer delays cut."""
+        times = self.equations.times
+        kept = [times <= longest for longest in (0, *times)]
+        rates = [poles_of(self.equations.state_matrix(1.0 * chosen)) for chosen in kept]
+        rates += [self._spectrum.leading, -np.array([self.speed, self.equations.clearance()])]
+        grid = Sweep.of(np.concatenate(rates), FLAT, math.inf, FINE).grid
+        return np.append(grid, self._ripples[::4])
 
     def peak(
         self, shape: Shape | None = None, period: float = 1.0, hints: Sequence[float] = ()

@@ -154,8 +154,9 @@ class Spectrum:
         return np.append(guesses, [] if self._verdict.clear else self._verdict.suspects)
 
     @cached_property
-    def _leading(self) -> Array:
-        return self._polished(self._guesses)
+    def leading(self) -> Array:
+        """Some poles in the upper half-plane, among which the outermost is likely to be."""
+        return self._polished(self._guesses) if len(self.looped.times) else np.zeros(0, complex)
 
     def poles(self) -> Array:
         """Return the least stable poles, as far as they are found."""
@@ -169,7 +170,7 @@ class Spectrum:
         others, stable = self.others.stability(), self.is_stable
         if not len(self.looped.times):
             return others
-        found = max(others, Checked(self._leading.real.max(initial=-math.inf)), key=Checked.safe)
+        found = max(others, Checked(self.leading.real.max(initial=-math.inf)), key=Checked.safe)
         return found if -math.inf < found.cost and (found.safe() < 0) == stable else self.growth()
 
     def growth(self) -> Checked:
@@ -183,7 +184,7 @@ class Spectrum:
     def _outermost(self) -> tuple[Checked, Array]:
         """A true pole's growth, with half the way to a line beyond which none lies; the pole."""
         equations, gaps, clear = self.looped, list(GAPS), self._verdict.clear
-        known, floor = self._leading[:1], -1 / equations.times.max() if clear else 0.0
+        known, floor = self.leading[:1], -1 / equations.times.max() if clear else 0.0
         for _ in range(MOST_LINES):
             growth = float(known.real.max(initial=-math.inf) if len(known) else floor)
             growth = growth if clear or clear is None else max(growth, 0.0)

@@ -10,7 +10,7 @@ import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from pyhifoo.basics.arrays import Array
 from pyhifoo.basics.errors import Undecided
 from pyhifoo.measures.boundary import boundary_of
 from pyhifoo.measures.checked import Checked
+from pyhifoo.measures.loop_gain import LoopGain
 from pyhifoo.measures.spectral import poles_of
 from pyhifoo.measures.sweep import FINE, FLAT, Shape, Sweep, distinct, largest_singular
 from pyhifoo.measures.weighting import Weight
@@ -111,6 +112,14 @@ class MeasuredLoop(RelayingLoop):
 
     def frequencies(self, extra: Sequence[float] = ()) -> Array:
         return distinct(np.concatenate([part.frequencies for part in self.data]))
+
+    def loop_gains(self, marks: Sequence[float] = ()) -> list[LoopGain]:
+        grid = np.concatenate([self.inner.resolving_grid(), self._sweep(FLAT, 1.0).grid, marks])
+        return [
+            LoopGain(partial(loop.response, sweep=sweep), distinct(grid))
+            for loop in filter(None, (self, self._sharpest))
+            for sweep in self.sweeps
+        ]
 
     def feel(self, part: Measurements, frequencies: Array) -> Array:
         """Return how much each entry of a part matters: the return difference's relative slope."""

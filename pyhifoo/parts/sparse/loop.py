@@ -225,6 +225,10 @@ class SparseLoop(ClosedLoop):
         rough = self.boundary.to_continuous(self.spectrum.rough)
         return drawing_grid(rough, self.boundary.top, extra)
 
+    def resolving_grid(self) -> Array:
+        rates = np.append(self.boundary.to_continuous(self.series.poles), -self.spectrum.rates[0])
+        return Sweep.of(rates, FLAT, self.boundary.top, STEP).grid
+
     @cached_property
     def series(self) -> norms.Series:
         """The response at all frequencies; of a wide channel, a sketch."""
@@ -289,7 +293,14 @@ class SparseLoop(ClosedLoop):
         if not self.is_stable:
             return Checked(math.inf)
         shape = shape or FLAT
-        key = shape.factor, shape.zeros.tobytes(), shape.poles.tobytes(), shape.band, period
+        key = (
+            shape.factor,
+            shape.zeros.tobytes(),
+            shape.poles.tobytes(),
+            shape.band,
+            period,
+            shape.corners,
+        )
         if key not in self._found:
             boundary = self.boundary
             rates = np.append(boundary.to_continuous(self.series.poles), -self.spectrum.rates[0])
