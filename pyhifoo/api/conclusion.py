@@ -28,7 +28,7 @@ from pyhifoo.problem.harshness import Easing, Harshness
 from pyhifoo.problem.options import Options
 from pyhifoo.problem.statement import Problem
 from pyhifoo.search.polish import LOST_TO_STRICTNESS
-from pyhifoo.search.ranking import Candidate, Rank
+from pyhifoo.search.ranking import FEASIBLE, WORST, Candidate, Rank
 from pyhifoo.search.record import SearchRecord
 from pyhifoo.search.scenarios import Family
 from pyhifoo.search.stage import Stage
@@ -39,6 +39,10 @@ from pyhifoo.systems.controller import Controller
 
 # Checks may go on for this many seconds after a time limit, or after a signal.
 GRACE = 1.5
+# The shares of the way back to a cautious start at which a feasible controller is sought.
+RETREAT = (0.01, 0.05, 0.25, 1.0)
+# Starts disagree widely if the second best is worse by this share.
+DISAGREEMENT = 0.1
 
 _CERTIFIED_WITH_BOUND = (
     "The controller is locally stationary among those that are no harsher. Without that bound, "
@@ -55,6 +59,10 @@ _FAR_FROM_MODEL = (
 _HURRIED = (
     "The search of the box was cut short, so a worse case may well exist. Let evaluate search it "
     "in full."
+)
+_NOT_YET_FEASIBLE = (
+    "max_time ran out before all constraints were met, which may well be possible. Raise it, or "
+    "use this design as init."
 )
 _MESSAGES = {
     Status.CERTIFIED: "The controller is locally stationary, to the certificate's tolerances.",
@@ -90,6 +98,8 @@ class Conclusion:
     family: Family | None
     _initial: tuple[Problem, float] | None = None
     _fallback: tuple[Trial, Controller] | None = None
+    _best_seen: Rank = WORST
+    _start: Rank = WORST
 
     @property
     def is_costly(self) -> bool:
@@ -106,9 +116,26 @@ class Conclusion:
         return self._initial[1]
 
     def remember(self, trial: Trial, controller: Controller) -> None:
-        """Keep a checked controller, for when no time is left to check a later one."""
-        if trial.exact and (trial.exact.stable or not self._fallback):
-            self._fallback = trial, controller
+        """Keep the best checked controller, for when a later one is worse, or there is no time."""
+        if trial.exact:
+            rank = replace(self.stage, problem=trial.problem).rank(
+                trial.exact, controller.matrix, 0
+            )
+            # New scenarios may have undone what was known of an earlier one.
+            if (
+                not self._fallback
+                or rank <= self._best_seen
+                or (self.family and trial.exact.stable)
+            ):
+                self._fallback, self._best_seen = (trial, controller), rank
+
+    def begin_at(self, controller: Controller) -> None:
+        """Check the user's start, so that nothing worse is returned."""
+        if (start := adopt(self.stage, controller)) and not self.family:
+            controller = self.stage.controller(start.K)
+            with suppress(OutOfTime):
+                self.remember(Trial.of(self.problem, controller), controller)
+                self._start = self._best_seen
 
     def _in_full(self, candidate: Candidate, found: Assessment | None, hurried: bool) -> Verdict:
         """Check a controller on the true plant: for an uncertain one, at its worst points."""
@@ -171,6 +198,7 @@ class Conclusion:
         with np.errstate(all="ignore"):
             warnings = warnings_for(criteria, best.K, near, stage.scaling, bounded=bool(easing))
             warnings += misled + [_HURRIED] * hurried + self._lower_order_warning(best)
+            warnings += self._search_warnings(best) * (found.stable and not unfinished)
             if status is Status.NOT_CERTIFIED and record.bound:
                 message = _AT_THE_BOUND.format(found.cost / record.bound - 1)
             elif status is Status.NOT_CERTIFIED and (misled or not is_faithful(problem)):
@@ -213,6 +241,7 @@ class Conclusion:
         harshness = Harshness.of(problem, self.stage.scaling)
         measured = harshness.log(Criteria(problem, self.stage.order).loops, gentle.K)
         within = checked.cost <= found.cost * (1 + self.options.slack)
+        within &= self.stage.rank(checked, gentle.K, 0.0) <= self._start
         if not (measured and checked.stable and checked.feasible and within):
             return None
         value = min(found.value, checked.value, key=problem.kind.cost)
@@ -230,6 +259,21 @@ class Conclusion:
             f"Order {stage.order} did better, with {rival.assessment.value:.6g}: under these "
             "bounds, penalty or structure, a further state has a cost."
         ]
+
+    def _search_warnings(self, best: Candidate) -> list[str]:
+        warnings = []
+        if (capped := np.abs(best.K) > 0.9 * self.stage.ceiling).any():
+            warnings.append(
+                f"A gain of {np.abs(best.K[capped]).max():.3g} is held at a built-in limit, so a "
+                "better controller may lie beyond it. Rescale the signals or the unit of time."
+            )
+        if (gap := self.record.runner_up) > DISAGREEMENT and self.problem.diagrams:
+            others = f"{math.expm1(gap):.0%} worse" if gap < 1 else "far worse, or infeasible"
+            warnings.append(
+                f"The starts disagree: only one led to this result, and the others ended {others}. "
+                "A better tuning may exist, so try more starts or another seed."
+            )
+        return warnings
 
     def _checked_best(self, *, unfinished: bool) -> tuple[Candidate, Assessment]:
         """Check the leader by every method, and earlier leaders too if it disappoints.
@@ -258,6 +302,17 @@ class Conclusion:
             for K in self.record.earlier:
                 with suppress(Undecided):
                     check(adopt(self.stage, K))
+        seen = min(self._start, self._best_seen.raised(self.options.slack + TOLERABLE))
+        if self._fallback and (not checked or min(checked)[0] > seen.raised(LOST_TO_STRICTNESS)):
+            with suppress(Undecided):
+                check(adopt(self.stage, self._fallback[1]))
+        # A search that was cut short may lie just outside a limit that its model had misplaced.
+        for share in RETREAT if self.record.cautious and self.record.leaders else ():
+            if not (checked and min(checked)[0].tier == FEASIBLE) and self.problem.parts:
+                last = self.record.leaders[-1].candidate
+                theta = last.theta + share * (self.record.cautious[0] - last.theta)
+                with suppress(Undecided):
+                    check(self.stage.candidate(theta, last.scale))
         check(None if checked else self.stage.candidate(*final.typical()))
         if not checked:
             raise InputError("the structure gives no controller within its bounds")
@@ -269,7 +324,7 @@ class Conclusion:
         if not found.stable:
             return Status.NOT_STABILIZED
         if not found.feasible:
-            return Status.INFEASIBLE
+            return Status.TIME_LIMIT if self.record.cut_short else Status.INFEASIBLE
         if self.stage.is_done(best) or self.stage.problem.kind.pass_or_fail or not len(best.theta):
             return Status.SATISFIED
         if self.record.cut_short:
@@ -278,6 +333,8 @@ class Conclusion:
         return Status.CERTIFIED if certified and is_faithful(self.problem) else Status.NOT_CERTIFIED
 
     def _message(self, status: Status, problem: Problem, found: Assessment) -> str:
+        if status is Status.TIME_LIMIT and not found.feasible:
+            return _NOT_YET_FEASIBLE
         if status in _MESSAGES:
             return _MESSAGES[status]
         remedies = ["a higher order", "more starts"] + ["a longer max_time"] * self.record.cut_short

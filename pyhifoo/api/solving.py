@@ -29,7 +29,7 @@ from pyhifoo.problem.options import Options
 from pyhifoo.problem.projecting import is_resonant, with_projection
 from pyhifoo.problem.scaling import Scaling
 from pyhifoo.problem.statement import Problem
-from pyhifoo.problem.terms import BREAKDOWNS
+from pyhifoo.problem.terms import ADD_INTEGRATOR, BREAKDOWNS
 from pyhifoo.search.clock import Clock, refuse_hurry
 from pyhifoo.search.ladder import Ladder
 from pyhifoo.search.local import LocalRun, Start, Task
@@ -39,6 +39,7 @@ from pyhifoo.search.scenarios import Family
 from pyhifoo.search.stage import Stage, make_stage
 from pyhifoo.search.starts import adopt
 from pyhifoo.search.workers import Queue, one_thread
+from pyhifoo.structures import holds_code
 from pyhifoo.structures.base import Structure
 from pyhifoo.systems.closed_loop import check_fit
 from pyhifoo.systems.controller import Controller
@@ -68,6 +69,10 @@ _NO_FINITE_H2 = (
 )
 
 
+class LacksIntegrator(InputError):
+    """A spec is infinite, as the controller has no integrator."""
+
+
 def solve(
     task: Problem | Family,
     structure: Structure,
@@ -80,7 +85,9 @@ def solve(
 ) -> DesignResult:
     """Search, and check. If a projection fails, search on the plant itself where it is small."""
     family, problem = (task, task.nominal) if isinstance(task, Family) else (None, task)
-    warm, orders = _warm_start(problem, init, options), _orders(problem, structure, order)
+    if init is None and options.starts == 0 and not holds_code(structure.describe()):
+        raise InputError("starts is 0 and there is no init: nothing to start from")
+    warm, orders = _warm_start(problem, init), _orders(problem, structure, order)
     with (
         one_thread(),
         closing(Queue(options.workers, _checked_executor(executor))) as queue,
@@ -145,9 +152,10 @@ class _Solver:
     def _search(self, conclusion: Conclusion, ladder: Ladder, warm: Controller | None) -> None:
         problem = conclusion.problem
         if self.options.max_time or conclusion.is_costly:
-            conclusion.initial_value(
-                problem
-            )  # now, so that a limit or a signal need not wait for it
+            # Now, so that a limit or a signal need not wait for it.
+            conclusion.initial_value(problem)
+        if warm and problem.diagrams:
+            conclusion.begin_at(warm)
         if not (problem.parts or self.family):
             return ladder.run(warm)
         try:
@@ -223,7 +231,8 @@ def _refuse_obstacles(stage: Stage) -> None:
         ):
             for _, term in criterion.terms:
                 if item.spec and (cause := term.obstacle(K)):
-                    raise InputError(f"{item.spec.title} is infinite with this structure: {cause}")
+                    kind = LacksIntegrator if ADD_INTEGRATOR in cause else InputError
+                    raise kind(f"{item.spec.title} is infinite with this structure: {cause}")
 
 
 def _attempt(conclusion: Conclusion, queue: Queue, clock: Clock) -> Conclusion:
@@ -235,10 +244,8 @@ def _attempt(conclusion: Conclusion, queue: Queue, clock: Clock) -> Conclusion:
     return conclusion
 
 
-def _warm_start(problem: Problem, init: Any, options: Options) -> Controller | None:
+def _warm_start(problem: Problem, init: Any) -> Controller | None:
     if init is None:
-        if options.starts == 0:
-            raise InputError("starts is 0 and there is no init: nothing to start from")
         return None
     controller = as_controller(init, problem.diagrams or problem.plants)
     check_fit(problem.plants[0], controller, "init")

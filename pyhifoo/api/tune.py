@@ -5,10 +5,11 @@ from __future__ import annotations
 import inspect
 import math
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import closing
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
+from itertools import product
 from os import PathLike
 from typing import Any, NamedTuple
 
@@ -17,29 +18,30 @@ import numpy as np
 from pyhifoo.api.design import design
 from pyhifoo.api.evaluation import Evaluation
 from pyhifoo.api.result import DesignResult, load_design
-from pyhifoo.api.solving import solve
+from pyhifoo.api.solving import LacksIntegrator, solve
 from pyhifoo.basics.errors import InputError, brief, located
 from pyhifoo.checking.approximation import for_checks
 from pyhifoo.checking.assessment import assess
 from pyhifoo.checking.design_record import Status
+from pyhifoo.checking.margins import broken_at, is_conditional
 from pyhifoo.files.controllers import as_controller, blocks_for
 from pyhifoo.files.plants import as_plants
 from pyhifoo.parts.algebra import common_time_base
 from pyhifoo.problem.options import Options
 from pyhifoo.search.scenarios import Family, posed
 from pyhifoo.search.workers import Queue, one_thread
-from pyhifoo.structures import PID
+from pyhifoo.structures import PID, Free, TransferFunction
 from pyhifoo.structures.blocks import places
 from pyhifoo.structures.maps import Frame
 from pyhifoo.systems.closed_loop import check_fit
 from pyhifoo.systems.controller import Controller
 from pyhifoo.systems.uncertain import Uncertain, members
 from pyhifoo.text.specs import BINDING
-from pyhifoo.tuning.defaults import ROBUSTNESS, default_specs, with_quick_filter
+from pyhifoo.tuning.defaults import ROBUSTNESS, Defaults, PlantLimits, longest_filter
 from pyhifoo.tuning.demands import listed_specs, structure_of, tuning_problem
 from pyhifoo.tuning.diagram import Diagram, StandardLoop, with_blocks
 from pyhifoo.tuning.loose_ends import refuse_loose_ends
-from pyhifoo.tuning.specs import Spec
+from pyhifoo.tuning.specs import Complementary, Crossover, PhaseLag, Sensitivity, Spec
 
 _OPTIONS = {
     name: parameter.default
@@ -88,64 +90,157 @@ def tune(
     InputError
         If a signal is unknown, or no controller of the structure can make a spec finite.
     """
-    began = time.time()
     if unknown := options.keys() - _OPTIONS.keys():
         raise TypeError(f"tune() got an unexpected keyword argument {min(unknown)!r}")
     goals, constraints = listed_specs("goals", goals), listed_specs("constraints", constraints)
-    if goals or constraints:
-        return _tuned(Loops.of(plant, structure, order), goals, constraints, options, began)
-    loops = Loops.of(plant, structure, order, default=None if order else "pid")
-    for peak in ROBUSTNESS:
-        result = _tuned(loops, *default_specs(loops.diagrams, peak, peak), options, began)
-        if result.status is not Status.INFEASIBLE:
+    if not (goals or constraints):
+        return tune_for_loads(plant, structure, order=order, **options)
+    tuning = _Tuning(time.time(), Loops.of(plant, structure, order), _OPTIONS | options)
+    return tuning.explained(goals, constraints)
+
+
+def tune_for_loads(
+    plant: Any,
+    structure: Any = None,
+    *,
+    constraints: Sequence[Spec] = (),
+    order: int = 0,
+    **options: Any,
+) -> DesignResult:
+    """Tune with the default goal and limits, and these further ones.
+
+    Unless any of those is on robustness, take the soundest peaks of S and T that can be met.
+    """
+    began, loops = time.time(), Loops.of(plant, structure, order, None if order else "pid")
+    crossover = max((x.frequency for x in constraints if isinstance(x, Crossover)), default=0.0)
+    defaults = Defaults.of(loops.diagrams, crossover)
+    free = _Tuning(began, loops, _OPTIONS | options)
+    tuning, goals = replace(free, loops=loops._replace(diagrams=defaults.signed)), [defaults.goal]
+    is_stated = any(not isinstance(limit, Crossover) for limit in constraints)
+    for peak in [None] if is_stated else ROBUSTNESS:
+        peaks = [Sensitivity(peak), Complementary(peak)] if peak else []
+        limits = [*constraints, *peaks, *defaults.limits]
+        last = peak in (None, ROBUSTNESS[-1])
+        result = (tuning.explained if last else tuning.solved)(goals, limits)
+        if result.status is Status.NOT_STABILIZED and tuning is not free and not free.is_late:
+            tuning, result = free, (free.explained if last else free.solved)(goals, limits)
+        if result.status is not Status.INFEASIBLE or not result.stable:
             break
+    is_optional = not any(plant.needs_gain for plant in defaults.plants)
+    if result.feasible and is_optional and _is_conditional(result) and tuning.may_go_on(result):
+        safer = tuning.solved(goals, [*limits, PhaseLag(name="Lag below the crossover")], result)
+        result = safer if safer.feasible else result
     chosen = (
-        f" No spec was given, so load rejection was tuned with S and T at most {peak:g}, and a "
-        "bound on the noise gain."
+        " No goal was given, so the loop is tuned to reject load steps, within the limits shown."
     )
     return replace(result, message=result.message + chosen)
 
 
-def _tuned(
-    loops: Loops,
-    goals: list[Spec],
-    limits: list[Spec],
-    given: dict[str, Any],
-    began: float,
-) -> DesignResult:
-    diagrams = with_quick_filter(loops.diagrams, goals)
-    settings, first = _OPTIONS | given, diagrams[0]
-    dt = common_time_base(diagram.fixed.dt or 0 for diagram in diagrams) or 0
-    orders = [
-        b.structure.orders(Frame(len(b.outputs), len(b.inputs), b.order, dt))[-1]
-        for b in first.blocks
-    ]
-    sizes = {key: settings.pop(key) for key in ("max_gain", "penalty")}
-    init, executor, progress = (settings.pop(key) for key in ("init", "executor", "progress"))
-    options, structure = Options(**settings), structure_of(first)
-    order = first.blocks[0].order if len(first.blocks) == 1 else 0
+def _is_conditional(result: DesignResult) -> bool:
+    K, plants = result.matrices, result.problem.searched.plants
+    loops = (broken_at(plant, 0, K.order).channel(None, [0]) for plant in plants)
+    return len(K.D) == 1 and any(is_conditional(loop.closed(K.matrix, False)) for loop in loops)
 
-    def solved(goals: list[Spec], limits: list[Spec], init: Any, listener: Any) -> DesignResult:
-        refuse_loose_ends(problem := tuning_problem(diagrams, goals, limits, orders, **sizes))
-        task = posed(problem, loops.uncertain, partial(_like, first), options.seed)
-        return solve(task, structure, order, init, options, executor, listener, began)
 
-    result = solved(goals, limits, init if init is None else _stacked(diagrams, init)[0], progress)
-    late = time.time() > began + (options.max_time or math.inf)
-    if late or result.status is not Status.INFEASIBLE or not result.stable or len(limits) < 2:
+@dataclass(frozen=True)
+class _Tuning:
+    """One call, which may take several searches. `given` holds all of its options."""
+
+    began: float
+    loops: Loops
+    given: dict[str, Any]
+
+    @property
+    def is_late(self) -> bool:
+        return time.time() > self.began + (self.given["max_time"] or math.inf)
+
+    def may_go_on(self, result: DesignResult) -> bool:
+        return not self.is_late and result.status is not Status.INTERRUPTED
+
+    def solved(
+        self, goals: list[Spec], limits: list[Spec], init: DesignResult | None = None
+    ) -> DesignResult:
+        """Search once: from this `init`, or else from the user's."""
+        diagrams, block = self.loops.diagrams, self.loops.diagrams[0].blocks[0]
+        if longest := longest_filter(diagrams, goals):
+            pid = replace(block.structure, upper={**(block.structure.upper or {}), "Tf": longest})
+            diagrams = [with_blocks(each, [replace(block, structure=pid)]) for each in diagrams]
+        try:
+            result = self._search(diagrams, goals, limits, init or self.given["init"])
+        except LacksIntegrator:
+            if not (integrating := _with_integrator(diagrams)):
+                raise
+            loops = self.loops._replace(diagrams=integrating)
+            return replace(self, loops=loops).solved(goals, limits, init)
+        if longest and np.any(result.gains.get("Kd")) and result.gains["Tf"] > 0.99 * longest:
+            warning = (
+                f"Tf is held at {longest:.4g}, as a slower filter would act as a second "
+                "integrator. To lift that limit, give the PID an upper bound of your own on Tf."
+            )
+            return replace(result, warnings=(*result.warnings, warning))
         return result
-    # At the best compromise, the constraints that conflict are missed by the same factor.
-    compromise = solved(limits, [], result, False)
-    if compromise.value < 1:
-        return solved(goals, limits, compromise, progress)
-    pairs = zip(limits, compromise.goal_values, strict=True)
-    names = [spec.title for spec, value in pairs if value >= compromise.value * (1 - BINDING)]
-    verb = "conflict" if len(names) > 1 else "cannot be met"
-    return replace(
-        result,
-        message=f"{' and '.join(names)} {verb}: the best compromise found has a value of "
-        f"{compromise.value:.4g}. Loosen by that factor, or try a freer structure.",
-    )
+
+    def _search(
+        self, diagrams: list[Diagram], goals: list[Spec], limits: list[Spec], init: Any
+    ) -> DesignResult:
+        settings, first = dict(self.given), diagrams[0]
+        dt = common_time_base(diagram.fixed.dt or 0 for diagram in diagrams) or 0
+        orders = [
+            b.structure.orders(Frame(len(b.outputs), len(b.inputs), b.order, dt))[-1]
+            for b in first.blocks
+        ]
+        sizes = {key: settings.pop(key) for key in ("max_gain", "penalty")}
+        _, executor, progress = (settings.pop(key) for key in ("init", "executor", "progress"))
+        options, order = Options(**settings), first.blocks[0].order * (len(first.blocks) == 1)
+        refuse_loose_ends(problem := tuning_problem(diagrams, goals, limits, orders, **sizes))
+        task = posed(problem, self.loops.uncertain, partial(_like, first), options.seed)
+        start = None if init is None else _stacked(diagrams, init)[0]
+        return solve(
+            task, structure_of(first), order, start, options, executor, progress, self.began
+        )
+
+    def explained(self, goals: list[Spec], limits: list[Spec]) -> DesignResult:
+        """Search and, if the constraints cannot be met, say which and why."""
+        result = self.solved(goals, limits)
+        if result.status is not Status.INFEASIBLE or not result.stable or self.is_late:
+            return result
+        # At the best compromise, the constraints that conflict are missed by the same factor.
+        compromise = self.solved(limits, [], result)
+        if compromise.value < 1:
+            again = self.solved(goals, limits, compromise)
+            return again if again.feasible else result
+        if compromise.status in (Status.TIME_LIMIT, Status.INTERRUPTED):
+            return result
+        pairs = zip(limits, compromise.goal_values, strict=True)
+        missed = [spec for spec, value in pairs if value >= compromise.value * (1 - BINDING)]
+        verb = "conflict" if len(missed) > 1 else "cannot be met"
+        return replace(
+            result,
+            message=f"{' and '.join(spec.title for spec in missed)} {verb}: the best compromise "
+            f"found has a value of {compromise.value:.4g}. {self._remedy(missed)}",
+        )
+
+    def _remedy(self, missed: list[Spec]) -> str:
+        for spec, diagram in product(missed, self.loops.diagrams[:1]):
+            if isinstance(spec, Crossover) and isinstance(diagram, StandardLoop):
+                plant = PlantLimits.of(diagram, spec.frequency)
+                lag = math.degrees(np.interp(spec.frequency, plant.frequencies, plant.lags))
+                return (
+                    f"At that crossover the plant lags by {lag:.0f} degrees. Choose another, or a "
+                    "structure with more lead."
+                )
+        return "Loosen by that factor, or try a freer structure."
+
+
+def _with_integrator(diagrams: list[Diagram]) -> list[Diagram] | None:
+    """Hold one more pole of a lone block at rest, if it is any transfer function of its order."""
+    block, *others = diagrams[0].blocks
+    is_free = isinstance(block.structure, Free) and len(block.inputs) == len(block.outputs) == 1
+    given = TransferFunction() if is_free else block.structure
+    if others or not isinstance(given, TransferFunction) or (given.integrators or 0) >= block.order:
+        return None
+    block = replace(block, structure=replace(given, integrators=(given.integrators or 0) + 1))
+    return [with_blocks(diagram, [block]) for diagram in diagrams]
 
 
 class Loops(NamedTuple):

@@ -27,7 +27,7 @@ from pyhifoo.systems.models import model_names
 from pyhifoo.systems.plant import Plant, changed
 from pyhifoo.tuning.specs import KINDS as SPECS, Spec
 
-NUMBER = (int, float)
+NUMBER, QUANTITY = (int, float), (int, float, str)
 # The keys that pass to `design` unchanged, with the types that they may have.
 OPTIONS: dict[str, Any] = {
     "objective": str,
@@ -49,6 +49,7 @@ OPTIONS: dict[str, Any] = {
 EXPECTED = {
     str: "text in quotes",
     int: "a whole number",
+    QUANTITY: "a number, or text with a unit",
     NUMBER: "a number",
     bool: "true or false",
     list: "a list",

@@ -13,22 +13,29 @@ from pyhifoo.cli.options import expand_wildcards, force_option, json_option
     epilog="""\b
 Examples:
   pyhifoo tune "exp(-15*s)/(s+1)^3" --structure pi --ms 1.4 --out out
+  pyhifoo tune "1/(s+1)^3" --structure pi --crossover 0.52 --pm 60
   pyhifoo tune "1/(s+1)^3" "1.5/(s+1)^3"
   pyhifoo tune cascade.toml --out out""",
 )
 @click.argument("sources", metavar="PLANT...", nargs=-1, required=True, callback=expand_wildcards)
 @click.option(
-    "--structure", metavar="NAME", help="p, pi, pd, pid, pi2, pid2 and so on. By default pid."
+    "--structure", metavar="NAME", help="pi, pid, pi*lead*notch, type3, ... By default pid."
 )
 @click.option("--order", type=int, metavar="K", help="States of a controller without a structure.")
 @click.option("--ms", type=float, metavar="M", help="The largest peak of the sensitivity.")
 @click.option("--mt", type=float, metavar="M", help="The same, of the complementary sensitivity.")
+@click.option("--crossover", metavar="W", help="In radians per time unit, or as 20Hz or 5kHz.")
+@click.option("--pm", type=float, metavar="DEG", help="The least phase margin. With --gm, 30.")
+@click.option("--gm", type=float, metavar="DB", help="The least gain margin. With --pm, 6.")
+@click.option("--max-gain", type=float, metavar="G", help="Bound every entry of the controller.")
+@click.option("--method", metavar="NAME", help="The local method, as for design.")
 @click.option("--slack", type=float, metavar="S", help="As for design. By default 0.001.")
 @click.option("--init", metavar="FILE", help="Start from this controller or design.json.")
 @click.option("--seed", type=int, metavar="S", help="Repeat a run exactly.")
 @click.option("--starts", type=int, metavar="N", help="Starts to try. By default, while they pay.")
 @click.option("--max-time", type=float, metavar="T", help="Stop searching after T seconds.")
 @click.option("--workers", type=int, metavar="N", help="Processes to use.")
+@click.option("--scheduler", metavar="ADDRESS", help="Run the starts on this Dask cluster.")
 @click.option(
     "--out", type=Path, metavar="DIR", help="Write the design, figures and a report here."
 )
@@ -40,6 +47,7 @@ def tune(
     invocation: Any,
     sources: tuple[str, ...],
     out: Path | None,
+    scheduler: str | None,
     force: bool,
     as_json: bool,
     quiet: bool,
@@ -54,4 +62,4 @@ def tune(
     from pyhifoo.cli.tuning_request import make_tuning_request
 
     run = Run(make_tuning_request(sources, flags), invocation, out, force)
-    return run.execute(None, as_json=as_json, quiet=quiet)
+    return run.execute(scheduler, as_json=as_json, quiet=quiet)

@@ -1,5 +1,7 @@
 """Turn the files and flags of ``pyhifoo tune`` into the arguments of `tune`."""
 
+import math
+import re
 from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
@@ -7,23 +9,30 @@ from typing import Any
 
 import numpy as np
 
-from pyhifoo.api.tune import Loops, tune
+from pyhifoo.api.tune import tune, tune_for_loads
 from pyhifoo.basics.errors import InputError, brief, located
 from pyhifoo.checking.design_record import Design
 from pyhifoo.cli import problem_file as toml
 from pyhifoo.cli.uncertain_file import read_uncertain
+from pyhifoo.files.controllers import time_unit_of
 from pyhifoo.files.plants import load_plants
+from pyhifoo.files.text import parse_number
 from pyhifoo.parts import algebra
 from pyhifoo.parts.base import System
 from pyhifoo.structures import holds_code
 from pyhifoo.systems.dead_time import PartedSystem, delay
 from pyhifoo.systems.plant import Plant, whole_system
-from pyhifoo.tuning.defaults import default_specs
 from pyhifoo.tuning.diagram import Block, Diagram, signal_list
-from pyhifoo.tuning.specs import Complementary, Sensitivity, Spec
+from pyhifoo.tuning.specs import ClassicalMargins, Complementary, Crossover, Sensitivity, Spec
 
 OPTIONS = {k: v for k, v in toml.OPTIONS.items() if k not in ("objective", "orders", "epsilon")}
-OPTIONS |= {"ms": toml.NUMBER, "mt": toml.NUMBER}
+CLASSICAL = dict.fromkeys(("ms", "mt", "gm", "pm"), toml.NUMBER) | {
+    "crossover": toml.QUANTITY
+}
+OPTIONS |= CLASSICAL
+# One margin alone would be met at the cost of the other.
+GAIN_DB, PHASE_DEG = 6.0, 30.0
+PREFIXES = {"m": 1e-3, "": 1.0, "k": 1e3, "M": 1e6, "G": 1e9}
 SECTIONS = ("plants", "structure", "parts", "blocks", "goals", "constraints", "init", "uncertain")
 
 
@@ -41,25 +50,33 @@ def make_tuning_request(sources: Sequence[str], flags: dict[str, Any]) -> dict[s
     ]
     if not request["plants"]:
         raise InputError(f'{sources[0]}: there is no plant; add a line such as plant = "1/(s+1)^3"')
-    ms, mt = request.pop("ms", None), request.pop("mt", None)
-    if ms is not None or mt is not None:
-        _bound_peaks(request, ms, mt)
+    if isinstance(request.get("crossover"), str):
+        request["crossover"] = _frequency(request["crossover"], request["plants"])
+    limits = _classical_limits({key: request.pop(key) for key in CLASSICAL if key in request})
+    request["constraints"] = [*request.get("constraints", ()), *limits]
+    if limits and not request.get("goals"):
+        request.pop("goals", None)
+        return request | {"tune": tune_for_loads}
     return request | {"tune": tune}
 
 
-def _bound_peaks(request: dict[str, Any], ms: float | None, mt: float | None) -> None:
-    limits: list[Spec] = [
-        kind(peak) for kind, peak in ((Sensitivity, ms), (Complementary, mt)) if peak is not None
-    ]
-    if not request.get("goals"):
-        order = request.get("order", 0)
-        diagrams = Loops.of(
-            request["plants"], request.get("structure"), order, None if order else "pid"
-        ).diagrams
-        if not order and not isinstance(request["plants"][0], Diagram):
-            request.setdefault("structure", "pid")
-        request["goals"], limits = default_specs(diagrams, ms, mt)
-    request["constraints"] = [*request.get("constraints", ()), *limits]
+def _frequency(text: str, plants: Sequence[object]) -> float:
+    """Read radians per time unit, or a number of hertz for plants whose time is in seconds."""
+    found = re.fullmatch(r"\s*([-+.\deE]+)\s*(rad/s|([mkMG]?)[Hh][Zz])?\s*", text)
+    if not found or (number := parse_number(found[1])) is None:
+        raise InputError(f"crossover is {brief(text)}; expected a frequency such as 0.5 or 20kHz")
+    unit = time_unit_of([plant for plant in plants if isinstance(plant, Plant | Diagram)])
+    if found[2] and unit not in (None, "seconds"):
+        raise InputError(f"crossover is in {found[2]}, but the plant's time is in {unit}")
+    return number * (1 if found[3] is None else 2 * math.pi * PREFIXES[found[3]])
+
+
+def _classical_limits(given: dict[str, Any]) -> list[Spec]:
+    peaks = ("ms", Sensitivity), ("mt", Complementary)
+    limits: list[Spec] = [kind(given[key]) for key, kind in peaks if key in given]
+    if given.keys() & {"gm", "pm"}:
+        limits.append(ClassicalMargins(given.get("gm", GAIN_DB), given.get("pm", PHASE_DEG)))
+    return [*limits, Crossover(given["crossover"])] if "crossover" in given else limits
 
 
 def _read(source: str) -> dict[str, Any] | None:

@@ -115,6 +115,11 @@ class Part(ABC):
         """About the time that one check takes, where that is more than a moment."""
         return 0.0
 
+    @property
+    def known_up_to(self) -> float:
+        """The frequency, in radians per time unit, beyond which nothing is known of it."""
+        return math.inf
+
     def within(self, system: System) -> Part:
         """Return the part with the first model that suits this system."""
         return self

@@ -30,7 +30,8 @@ SPARE_PIECES = 3
 PEAK_DRIFT = 2.0
 # A model's peaks and poles hold a search back if they are within this share of the worst.
 HOLDING = 2e-3
-STEADY_ERROR = "a step leaves a steady error. Add an integrator to the controller"
+ADD_INTEGRATOR = "Add an integrator to the controller"
+STEADY_ERROR = f"a step leaves a steady error. {ADD_INTEGRATOR}"
 BREAKDOWNS = (np.linalg.LinAlgError, IllPosedLoop)
 
 
@@ -38,7 +39,7 @@ class Term(ABC):
     """A cost of one closed loop. It is None, or infinite, where the cost has no finite value."""
 
     # For a spec: an evaluation's time against that of hinf, and whether every pole must be stable.
-    effort, needs_stability = 1.0, True
+    effort, needs_stability, is_of_step = 1.0, True, False
 
     def __init__(self, loop: Loop) -> None:
         self.loop = loop

@@ -33,6 +33,8 @@ REFINING_SHARE = 0.05
 CERTIFYING_SHARE = 0.02
 # With time for fewer evaluations than these, lower orders are skipped, and Riccati equations.
 LADDER_EVALUATIONS, OBSERVER_EVALUATIONS = 100, 2000
+# A tuning begins by checking so many classical loops.
+SHAPED = 9
 # Each order has its own random streams, so it comes out the same on the way to a higher one.
 RACING, GLANCING, FINISHING = range(3)
 
@@ -61,7 +63,10 @@ class Ladder:
         stages = [s for s in self.stages[:-1] if init is None or s.order > init.order] + [final]
         if not self.clock.allows(LADDER_EVALUATIONS * len(stages)):
             stages = [final]
-        if init is None:
+        if init is None and (own := final.parameters.given_start) is not None:
+            if given := final.candidate(own, final.typical()[1]):
+                self.record.offer(final, given, "search")
+        elif init is None:
             given = self._glance(final) if len(stages) > 1 and not self.options.starts else None
         elif init.order < stages[0].order:
             lower = init
@@ -128,8 +133,15 @@ class Ladder:
         race = Race(stage, self._rng(stage, RACING), best, lower, self.options.starts)
         starts = filter(None, (given, inherited if descend else None))
         race.waiting.extend(_start_at(stage, known) for known in starts)
-        if self.options.starts != 0:
-            race.waiting.extend(self._observer_starts(stage))
+        if self.options.starts == 0:
+            return race
+        if stage.problem.diagrams and stage.parameters.size:
+            # These come even when time is short: the gentlest is stable if the plant is.
+            for candidate in race.shape_first(SHAPED if self.clock.allows(100 * SHAPED) else 2):
+                self.record.offer(stage, candidate, "search")
+                if stage.is_last and candidate.rank.tier == FEASIBLE:
+                    self.record.cautious.append(candidate.theta)
+        race.waiting.extend(self._observer_starts(stage))
         return race
 
     @cached_property
@@ -160,6 +172,8 @@ class Ladder:
                 record.starts += outcome.family not in ("continue", "follow")
                 self._take(stage, outcome, "search", deadline)
         queue.clear()
+        if len(race.ends) > 2:
+            record.runner_up = sorted(race.ends)[1].behind(race.rank)
         record.mark("search")
         self.done += span
         return race.best or stage.candidate(*stage.typical())

@@ -39,7 +39,7 @@ WAYPOINT_RANGE, WAYPOINT_STEP = 0.03, 1e-4
 class Start(NamedTuple):
     """Where a run begins, and the size of each parameter.
 
-    A `smooth` run follows a smooth stand-in first. A `patient` one is never dropped for trailing.
+    A `smooth` run follows a smooth surrogate first. A `patient` one is never dropped for trailing.
     A `sweep` is a short attempt to stabilise, by moving all the offending poles at once.
     """
 

@@ -31,6 +31,8 @@ LEADER_SHARE = 3.0
 LEAST_GROWN = 16
 # The share of starts that are sweeps, which are short, once the others have failed to stabilise.
 SWEEP_SHARE = 0.9
+# So many of the classical loops are the first starts of a tuning.
+FIRST_SHAPED = 2
 
 
 class Race:
@@ -45,11 +47,12 @@ class Race:
         limit: int | None,
     ) -> None:
         self.stage, self.rng, self.limit = stage, rng, limit
-        self.budget, self.families = Budget.of(stage), families()
+        self.budget, self.families = Budget.of(stage), families(bool(stage.problem.diagrams))
         self.draws = Draws(stage, rng, lower, best)
         self.waiting: deque[Start] = deque()
         self.starts = self.evaluations = self.last_gain = self.ties = self.agreement = 0
         self.landmark = self.rank
+        self.ends: list[Rank] = []
 
     @property
     def best(self) -> Candidate | None:
@@ -123,8 +126,20 @@ class Race:
         leader = self.best.K if self.best and joinable else None
         return Task(self.stage, start, self.budget.task, self.rank, cost, seed, deadline, leader)
 
+    @np.errstate(all="ignore")
+    def shape_first(self, count: int) -> list[Candidate]:
+        """Check some classical loops, queue the most promising, and return them all."""
+        found = self.draws.promising(self.draws.shaper.first(count))
+        self.evaluations += len(found) * SET_UP
+        for candidate in found[: min(FIRST_SHAPED, self.limit or FIRST_SHAPED)]:
+            self.waiting.append(Start("shaped", candidate.theta, candidate.scale, smooth=True))
+            self.starts += 1
+        self.draws.best = min(filter(None, (self.best, *found)), key=lambda x: x.rank, default=None)
+        self.landmark = self.rank
+        return found
+
     def _draw(self) -> Start:
-        if not self.starts and not self.draws.lower:
+        if not (self.starts or self.draws.lower or self.stage.problem.diagrams):
             return Start("plain", *self.draws.plain(), smooth=True)
         stuck = self.rank.tier == UNSTABLE and self.evaluations > self.budget.patience / 2
         if stuck and self.rng.random() < SWEEP_SHARE:
@@ -135,7 +150,7 @@ class Race:
         if self._owes_growth() and (self.starts % 2 or self.evaluations >= self._end()):
             family = self.families["grow"]
         family.effort += self.budget.task / 8  # so that tasks under way count too
-        # A smooth stand-in is quick, but leads many starts to one place.
+        # A smooth surrogate is quick, but leads many starts to one place.
         smooth = 0.3 if family.needs else 0.5
         # Poles pass plateaus on their way, so a run's pace says less about where they will end.
         patient = stuck or (not self.stage.problem.positive and family is leading)
@@ -170,6 +185,8 @@ class Race:
         family.effort += outcome.evaluations * (3 if failed else 1)
         family.gains += gained
         family.runs += 1
+        if family.needs != "best":
+            self.ends.append(outcome.rank)
         if family.needs != "best" and not gained:
             self.ties += tied
             self.agreement = self.agreement + 1 if tied else max(self.agreement - 1, 0)

@@ -35,7 +35,7 @@ class SearchRecord:
     `certificate` belongs to the `gentle` controller, if one is preferred, and else to the last of
     the `leaders`. `waypoints` are the points near the best level that the last race came by.
     `bound` is the Riccati optimum, if the search began within reach of it. `earlier` holds the
-    results on earlier models.
+    results on earlier models, and `cautious` the parameters of starts that met the constraints.
     """
 
     began: float
@@ -49,6 +49,9 @@ class SearchRecord:
     evaluations: int = 0
     cut_short: bool = False
     earlier: list[Controller] = field(default_factory=list)
+    cautious: list[Array] = field(default_factory=list)
+    # How far the second best of the independent starts trailed the best, in the last race of many.
+    runner_up: float = 0.0
 
     @property
     def rank(self) -> Rank:

@@ -1,4 +1,4 @@
-"""Smooth stand-ins that lead a run most of the way, where BFGS converges superlinearly.
+"""Smooth surrogates that lead a run most of the way, where BFGS converges superlinearly.
 
 The H2 norm stands in for a peak gain. For the spectral abscissa, the H2 norm of the resolvent,
 taken on a line beyond the poles, is a barrier that pushes them all back at once; the line then

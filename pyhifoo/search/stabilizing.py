@@ -27,7 +27,7 @@ SWEEP_DEPTH = 0.1
 
 
 def stabilize(run: LocalRun) -> bool:
-    """Make stable the loops that must be, by BFGS on their growth and on its smooth stand-in."""
+    """Make stable the loops that must be, by BFGS on their growth and on its smooth surrogate."""
     if run.task.start.sweep:
         plants = _Stabilizer(run, [term.loop for term in run.criteria.growths])
         if not (plants.is_stable() or plants.sweep() or run.rank < run.task.rival):

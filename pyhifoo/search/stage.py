@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -25,8 +25,8 @@ from pyhifoo.systems.controller import Controller
 
 # No entry may exceed its natural size by more than this: the loop would be mostly rounding error.
 CEILING = 1e9
-# python-control's lft calls a loop ill posed once Dk nears 1e8, so we keep below unless the
-# plant's units call for such gains.
+# python-control's lft calls a loop ill posed once Dk nears 1e8, so a design keeps below unless
+# the plant's units call for such gains. A tuned loop is not closed by lft.
 LFT_LIMIT = 5e6
 # "stabilize" stops this far inside the boundary, relative to the plant's slowest pole.
 CLEAR_MARGIN = 0.05
@@ -66,9 +66,24 @@ class Stage:
         if not self.parameters.bounded_by_scaling:
             ceiling[:] = 1e100
         feedthrough = ceiling[: len(usual), : usual.shape[1]]
-        if usual.max() < LFT_LIMIT / 1e3:
+        if usual.max() < LFT_LIMIT / 1e3 and not self.problem.diagrams:
             np.minimum(feedthrough, LFT_LIMIT, out=feedthrough)
         return ceiling
+
+    @cached_property
+    def without_steps(self) -> Stage | None:
+        """The stage without its step specs, which are slow and rugged, if other limits remain."""
+        problem, criteria = self.problem, Criteria(self.problem, self.order)
+        goals, limits = (
+            tuple(item for item, cost in zip(*pair, strict=True) if not cost.term.is_of_step)
+            for pair in (
+                (problem.goals, criteria.goals),
+                (problem.constraints, criteria.constraints),
+            )
+        )
+        if not limits or len(goals + limits) == len(problem.demands):
+            return None
+        return replace(self, problem=replace(problem, goals=goals, constraints=limits, biases=()))
 
     @cached_property
     def seconds(self) -> float:

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from pyhifoo.basics.arrays import Array
 from pyhifoo.problem.goal_costs import Criteria
-from pyhifoo.search.ranking import WORST, Candidate, Rank
+from pyhifoo.search.ranking import INFEASIBLE, UNSTABLE, WORST, Candidate, Rank
+from pyhifoo.search.shaping import Shaper
 from pyhifoo.search.stage import Stage
 from pyhifoo.structures.maps import Guess
 from pyhifoo.systems.controller import Controller, reduced, with_idle_states
@@ -23,6 +25,8 @@ PLAUSIBLE_DECADES = 3
 TILT = 30
 # This share of the fresh starts is at high gain, where optima of another kind lie.
 HIGH_GAIN_SHARE = 0.3
+# A shaped start is the best of so many. A violation counts this many times as much as the cost.
+SHAPED_DRAWS, PRICE = 2, 3.0
 
 
 @dataclass
@@ -103,6 +107,35 @@ class Draws:
         """Gains near 1 in the user's own units, which often are chosen with care."""
         return self.around(self._ones(self.rates()), self.spread(0.1, 100))
 
+    @cached_property
+    def shaper(self) -> Shaper:
+        """Loop shaping, on the first plant."""
+        return Shaper(self.stage, self.stage.problem.plants[0], self.rng)
+
+    @np.errstate(all="ignore")
+    def shaped(self) -> Point:
+        """The most promising of a few classical loops, mostly among the faster ones."""
+        speeds = 1 - self.rng.random(SHAPED_DRAWS) ** 2
+        together = self.rng.random() < 0.5
+        found = self.promising(x for speed in speeds for x in self.shaper.draw(speed, together))
+        return (found[0].theta, found[0].scale) if found else self.band()
+
+    def promising(self, points: Iterable[Point]) -> list[Candidate]:
+        """Check some starts, and sort them by their cost plus a price on their violation."""
+
+        def merit(candidate: Candidate) -> tuple[bool, float]:
+            if candidate.rank.tier == UNSTABLE:
+                return True, candidate.rank.level
+            violation = math.exp(candidate.rank.level) * (candidate.rank.tier == INFEASIBLE)
+            return False, self.stage.level(candidate.assessment.cost) + PRICE * violation
+
+        found = (self.stage.candidate(*point, self._criteria) for point in points)
+        return sorted(filter(None, found), key=merit)
+
+    @cached_property
+    def _criteria(self) -> Criteria:
+        return Criteria(self.stage.problem, self.stage.order)
+
     def nudge(self, least: float = 0.03, most: float = 1.5) -> Point:
         """The best so far, with each parameter changed in proportion to its size."""
         assert self.best
@@ -167,14 +200,16 @@ class StartKind:
         return self.effort / (self.share * (1 + min(self.gains, 2)))
 
 
-def families() -> dict[str, StartKind]:
-    """Return the families, with fresh records."""
+def families(tuning: bool) -> dict[str, StartKind]:
+    """Return the families, with fresh records. Those of a tuning are blind to the user's units."""
     listed = [
         StartKind("grow", Draws.grow, 4.0, "lower"),
         StartKind("peak", Draws.peak, 1.0),
         StartKind("nudge", Draws.nudge, 1.5, "best"),
         StartKind("matrices", Draws.matrices, 1.2),
-        StartKind("unscaled", Draws.unscaled, 1.0),
+        StartKind("shaped", Draws.shaped, 6.0)
+        if tuning
+        else StartKind("unscaled", Draws.unscaled, 1.0),
         StartKind("band", Draws.band, 1.0),
         StartKind("amplify", Draws.amplify, 0.6, "best"),
     ]

@@ -1,4 +1,4 @@
-"""What one task does: stabilise, follow a smooth stand-in, descend, and check what it reached."""
+"""What one task does: stabilise, follow a smooth surrogate, descend, and check what it reached."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ import hanso
 from pyhifoo.problem.objectives import H2, SPEC
 from pyhifoo.search.local import LocalRun, Outcome, Referee, Start, Task
 from pyhifoo.search.metric import first_metric
-from pyhifoo.search.ranking import UNSTABLE
+from pyhifoo.search.ranking import UNSTABLE, WORST
 from pyhifoo.search.smoothing import push_poles, warm_up
 from pyhifoo.search.stabilizing import stabilize
 
@@ -30,7 +30,9 @@ def run_task(task: Task) -> Outcome:
     try:
         if stabilize(run) and not run.outcome.interrupted:
             if task.start.smooth and not run.constraints and not run.spent:
-                _follow_stand_in(run)
+                _follow_surrogate(run)
+            elif task.start.smooth and task.stage.problem.diagrams:
+                _meet_frequency_specs(run)
             _descend_with_restarts(run)
         else:
             run.check()
@@ -42,7 +44,26 @@ def run_task(task: Task) -> Outcome:
     return run.finish()
 
 
-def _follow_stand_in(run: LocalRun) -> None:
+def _meet_frequency_specs(run: LocalRun) -> None:
+    """Descend for a while without the step specs."""
+    if (stage := run.stage.without_steps) and not run.spent:
+        start, effort = (
+            Start("known", run.x * run.scale, run.scale),
+            DESCENT_EFFORT * (5 + len(run.x)),
+        )
+        first = LocalRun(Task(stage, start, effort, seed=run.task.seed, deadline=run.task.deadline))
+        first.descend(restart(first), effort, Referee(first.window // 2, WORST, WORTH_RESTARTING))
+        run.outcome.evaluations += int(
+            first.outcome.evaluations * stage.seconds / run.stage.seconds
+        )
+        run.outcome.interrupted |= first.outcome.interrupted
+        if first.outcome.path and math.isfinite(
+            run.objective(x := first.outcome.path[-1].theta / run.scale)[0]
+        ):
+            run.x = x
+
+
+def _follow_surrogate(run: LocalRun) -> None:
     problem = run.stage.problem
     if problem.positive and problem.kind not in (H2, SPEC):
         warm_up(run)

@@ -128,11 +128,15 @@ def _flat(bounds: Any) -> dict[str, ArrayLike] | None:
     """TOML reads the key ``lead.zero`` as a table within a table."""
     if not isinstance(bounds, Mapping | None):
         raise InputError(f"the bounds are {brief(bounds)}; expected a dict by parameter")
-    return bounds and {
-        f"{key}.{inner}".strip("."): value
-        for key, entry in bounds.items()
-        for inner, value in (entry.items() if isinstance(entry, Mapping) else [("", entry)])
-    }
+    return (
+        None
+        if bounds is None
+        else {
+            f"{key}.{inner}".strip("."): value
+            for key, entry in bounds.items()
+            for inner, value in (entry.items() if isinstance(entry, Mapping) else [("", entry)])
+        }
+    )
 
 
 def factor_labels(factors: Sequence[str]) -> list[tuple[str, str]]:
@@ -158,7 +162,7 @@ class SeriesMap(ParameterMap):
         pid, own = PIDS[name or "p"], frame._replace(order=0)
         self.names = [f"{label}.{x}" for kind, label in self.factors for x in FACTORS[kind].names]
         self.head_names = HEADS[name]
-        shapes = dict.fromkeys(self.head_names + self.names, ())
+        shapes: dict[str, tuple[int, ...]] = dict.fromkeys(self.head_names + self.names, ())
         lower = named_bounds("lower", given.lower, shapes, -math.inf)
         upper = named_bounds("upper", given.upper, shapes, math.inf)
         pid = replace(

@@ -1,77 +1,183 @@
-"""What `tune` asks for when it is told nothing: load rejection, at a sound robustness."""
+"""What `tune` asks for when it is told nothing: load rejection, within the plant's own limits."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+from scipy.linalg import eigvals
+from scipy.ndimage import median_filter
 
+from pyhifoo.basics.arrays import Array
 from pyhifoo.basics.errors import InputError
-from pyhifoo.measures.realization import Realization
+from pyhifoo.measures.boundary import boundary_of
+from pyhifoo.measures.spectral import poles_of
 from pyhifoo.measures.sweep import response
-from pyhifoo.parts.algebra import modelled, select
-from pyhifoo.problem.scaling import Scaling
-from pyhifoo.structures import PID
+from pyhifoo.parts.algebra import modelled
+from pyhifoo.parts.dense import realization_of
+from pyhifoo.structures import PID, Series
+from pyhifoo.structures.base import Structure
+from pyhifoo.structures.series import HEADS
 from pyhifoo.tuning import specs
-from pyhifoo.tuning.demands import tuning_problem
-from pyhifoo.tuning.diagram import Diagram, StandardLoop
+from pyhifoo.tuning.diagram import Diagram, StandardLoop, with_blocks
 
 # The peaks of S and T, and those to fall back on if the plant does not allow them.
 ROBUSTNESS = (1.4, 2.0, 4.0)
-# Noise may reach the control with this multiple of the gain that crosses over at this phase lag.
-NOISE_GAIN, CROSSOVER_LAG = 10.0, math.radians(120)
+# No PID crosses over soundly where a plant lags by more than the first, and no PI by the second.
+MOST_LAG, PI_LAG = math.radians(200), math.radians(120)
+# A model is trusted up to this multiple of its fastest pole or zero.
+BEYOND_MODEL = 3.0
+# Noise may reach the control with this multiple of the gain that crosses over at the plant's limit.
+NOISE_GAIN = 5.0
+# Where nothing is known of a plant, T stays below this, which keeps the loop gain below 2/3.
+ROLLED_OFF = 0.4
+# Points in a decade. A pole or zero this much slower than the fastest is at rest but for rounding.
+DENSITY, AT_REST = 40, 1e-9
 
 
-def default_specs(
-    diagrams: list[Diagram], ms: float | None, mt: float | None
-) -> tuple[list[specs.Spec], list[specs.Spec]]:
-    """Return the goal, and the constraints on the given peaks and on the noise gain."""
-    if not isinstance(diagrams[0], StandardLoop):
-        raise InputError("there is no goal and no constraint; a diagram has no default")
-    structure = diagrams[0].blocks[0].structure
-    integrates = isinstance(structure, PID) and np.any(
-        (structure.upper or {}).get("Ki", 1) != (structure.lower or {}).get("Ki", 0)
-    )
-    goal = specs.IntegratedError("d", "y") if integrates else specs.Gain("d", "y", 1.0)
-    peaks = ((specs.Sensitivity, ms), (specs.Complementary, mt))
-    limits: list[specs.Spec] = [kind(peak) for kind, peak in peaks if peak is not None]
-    limit = NOISE_GAIN * max(_crossover(diagram)[1] for diagram in diagrams)
-    return [goal], [*limits, specs.Gain("n", "u", limit, name="Noise gain, from n to u")]
+@dataclass(frozen=True, eq=False)
+class PlantLimits:
+    """The `lags` of a standard loop's plant, and the `gains` that cross over at least so high up.
 
-
-def with_quick_filter(diagrams: list[Diagram], goals: list[specs.Spec]) -> list[Diagram]:
-    """Keep a PID's free filter faster than the loop, where the integrated error is minimised.
-
-    A slow one acts as a second integrator, whose errors cancel in the integral but do not go away.
+    The `sign` is that which an integral gain must have, or 0 for several loops. The plant is
+    `known` up to some frequency. It `needs_gain` if it is unstable, or has two integrators.
     """
-    block, pid = diagrams[0].blocks[0], diagrams[0].blocks[0].structure
-    tempting = any(isinstance(goal, specs.IntegratedError) for goal in goals)
+
+    frequencies: Array
+    lags: Array
+    gains: Array
+    sign: int
+    known: float
+    needs_gain: bool
+
+    @classmethod
+    def of(cls, diagram: Diagram, reach: float = 0.0) -> PlantLimits:
+        """Follow the plant as far as its model is trusted, and at least to a frequency."""
+        true = diagram.system(diagram.find(["d"]), diagram.find(["y"]))
+        G, period = modelled(true), float(true.dt or 1)
+        p, m = len(diagram.find(["y"])), len(diagram.find(["d"]))
+        count, boundary = min(p, m), boundary_of(true.dt)
+        system = realization_of(G._replace(B=G.B[:, :m], C=G.C[:p], D=G.D[:p, :m])).balanced()[0]
+        poles, size = boundary.to_continuous(poles_of(system.A)), system.n + count
+        zeros = eigvals(system.M[:size, :size], np.diag(np.arange(size) < system.n) * 1.0)
+        zeros = np.abs(boundary.to_continuous(zeros[np.isfinite(zeros)]))
+        rest = AT_REST * np.abs(system.A - boundary.limit * np.eye(system.n)).max(initial=0.0)
+        rates = np.abs(poles[np.abs(poles) > 1e2 * rest])
+        rates = np.append(
+            rates, zeros[(zeros > 1e2 * rest) & (zeros < 1e4 * rates.max(initial=1e4))]
+        )
+        if not len(rates):  # nothing but integrators: take where their gain is 1
+            at_one = np.abs(response(system, boundary.from_continuous(np.array([1e-3j])))).max()
+            rates = np.array([1e-3 * at_one ** (count / max(system.n, 1)) or 1.0])
+        known = min((part.known_up_to for part in true.parts), default=math.inf)
+        high = min(BEYOND_MODEL * rates.max(), boundary.top / 2, period * known / BEYOND_MODEL)
+        high, low = max(high, min(period * reach, boundary.top)), min(rates.min(), high) / 30
+        grid = np.geomspace(low, high, int(DENSITY * math.log10(high / low)))
+        H = response(system, boundary.from_continuous(grid * (1e-3 + 1j)))
+        sizes = np.linalg.svd(H, compute_uv=False)[:, -1] + 1e-300
+        determinants = np.linalg.det(H[:, :count, :count])
+        # Integrators and unstable poles lag from the start.
+        integrators = round(math.log(sizes[0] / sizes[1]) / math.log(grid[1] / grid[0]))
+        unstable = int((poles.real > 1e-3 * np.abs(poles) + 1e2 * rest).sum())
+        phases = np.unwrap(np.angle(determinants))
+        lags = (phases[0] - phases + math.pi * unstable) / count + integrators * math.pi / 2
+        # A resonance or an antiresonance is too narrow to set a gain by.
+        gains = np.maximum.accumulate(median_filter(1 / sizes, DENSITY // 4 + 1, mode="nearest"))
+        sign = np.sign((determinants[0] * 1j**integrators).real) * (-1) ** unstable * (p == m == 1)
+        return cls(grid / period, lags, gains, int(sign), known, unstable > 0 or integrators > 1)
+
+    def where_it_lags(self, angle: float) -> int:
+        """Return the first point at which the lag grows past an angle, or else the last."""
+        passes = (self.lags[1:] >= angle) & (self.lags[:-1] < angle)
+        return int(np.argmax(np.append(passes[:-1], True))) + 1
+
+
+@dataclass(frozen=True)
+class Defaults:
+    """The goal and the limits for some standard loops. `crossover` is any that is asked."""
+
+    diagrams: Sequence[Diagram]
+    plants: Sequence[PlantLimits]
+    crossover: float
+
+    @classmethod
+    def of(cls, diagrams: Sequence[Diagram], crossover: float = 0.0) -> Defaults:
+        """Read the plants' limits."""
+        if not isinstance(diagrams[0], StandardLoop):
+            raise InputError("there is no goal; a diagram has no default, so give goals")
+        return cls(diagrams, [PlantLimits.of(each, crossover) for each in diagrams], crossover)
+
+    @property
+    def goal(self) -> specs.Spec:
+        """The integrated error, and beyond a PI its peak over frequency, which minds ringing."""
+        structure = self.diagrams[0].blocks[0].structure
+        if isinstance(structure, PID) and structure.name.endswith(("PI", "I")):
+            return specs.IntegratedError("d", "y")
+        factors = structure.factors if isinstance(structure, Series) else ()
+        integrates = {"pi", "pid", "integrator"} & {*factors} or getattr(
+            structure, "integrators", 0
+        )
+        if integrates or (isinstance(structure, PID) and "I" in structure.name):
+            return specs.Gain("d", "y", {"num": [1, 0], "den": [1]}, name="Load step, from d to y")
+        return specs.Gain("d", "y", 1.0, name="Load gain, from d to y")
+
+    @property
+    def limits(self) -> list[specs.Spec]:
+        """The bound on the noise gain, and for data one on the loop gain beyond their band."""
+        gain = max(
+            plant.gains[
+                max(plant.where_it_lags(MOST_LAG), (plant.frequencies < self.crossover).sum() - 1)
+            ]
+            for plant in self.plants
+        )
+        noise = float(f"{NOISE_GAIN * gain:.3g}")
+        found: list[specs.Spec] = [specs.Gain("n", "u", noise, name="Noise gain, from n to u")]
+        if (known := min(plant.known for plant in self.plants)) < math.inf:
+            band = 0.9 * known, math.inf
+            found.append(specs.Complementary(ROLLED_OFF, band=band, name="T beyond the data"))
+        return found
+
+    @property
+    def signed(self) -> list[Diagram]:
+        """The loops with gains of the plants' sign, if they agree on one."""
+        signs, block = {plant.sign for plant in self.plants}, self.diagrams[0].blocks[0]
+        structure = _with_sign(block.structure, signs.pop() if len(signs) == 1 else 0)
+        return [with_blocks(each, [replace(block, structure=structure)]) for each in self.diagrams]
+
+
+def _with_sign(structure: Structure, sign: int) -> Structure:
+    """Bound each gain by zero, unless the user has bounded it."""
+    if not (sign and isinstance(structure, PID | Series)):
+        return structure
+    sides: dict[str, Any] = {key: getattr(structure, key) or {} for key in ("lower", "upper")}
+    if not all(isinstance(side, dict) for side in sides.values()):
+        return structure
+    if isinstance(structure, PID):
+        names = HEADS["pid" if structure.derivative else "pi"]
+    else:
+        names = HEADS[next((name for name in structure.factors if name in HEADS), None)]
+    side, bounded = "lower" if sign > 0 else "upper", {k.lower() for x in sides.values() for k in x}
+    sides[side] = sides[side] | {k: 0 for k in names if k.lower() not in {*bounded, "tf"}}
+    sides = {key: bounds or None for key, bounds in sides.items()}
+    if isinstance(structure, PID):
+        return replace(structure, **sides)
+    return Series(*structure.factors, **sides)
+
+
+def longest_filter(diagrams: Sequence[Diagram], goals: Sequence[specs.Spec]) -> float | None:
+    """Return a bound for a PID's free Tf, where the goal is an integrated error.
+
+    A slow filter acts as a second integrator, whose errors cancel in the integral but stay.
+    """
+    pid = diagrams[0].blocks[0].structure
+    tempting = any(isinstance(x, specs.IntegratedError) or "Load step" in x.title for x in goals)
     if not (tempting and isinstance(diagrams[0], StandardLoop) and isinstance(pid, PID)):
-        return diagrams
-    if not pid.derivative or pid.filter_time or "Tf" in (*(pid.upper or ()), *(pid.lower or ())):
-        return diagrams
-    longest = max(1 / _crossover(diagram)[0] for diagram in diagrams)
-    block = replace(block, structure=replace(pid, upper={**(pid.upper or {}), "Tf": longest}))
-    return [StandardLoop([diagram.fixed, block], name=diagram.name) for diagram in diagrams]
-
-
-def _crossover(diagram: Diagram) -> tuple[float, float]:
-    """Return where the plant lags by `CROSSOVER_LAG`, and the gain that would cross over there."""
-    problem = tuning_problem([diagram], [], [], [0])
-    scaling, boundary = Scaling.of(problem), problem.boundary
-    d, y = diagram.find(["d"]), diagram.find(["y"])
-    G = select(diagram.system(d, y), range(len(y)), range(len(d)))
-    G = modelled(G)
-    frequencies = np.geomspace(scaling.slow / 30, min(scaling.fast, boundary.top / 2), 400)
-    points = boundary.from_continuous(frequencies * (1e-3 + 1j))
-    H = response(Realization.stack(*G[:4], boundary), points)
-    count = min(H.shape[1:])
-    sizes = np.linalg.svd(H, compute_uv=False)[:, -1]
-    phases = np.unwrap(np.angle(np.linalg.det(H[:, :count, :count]))) / count
-    # Integrators lag from the start, and show in the slope.
-    slope = np.log(sizes[0] / sizes[1]) / np.log(frequencies[1] / frequencies[0])
-    lags = phases[0] - phases + np.nan_to_num(slope) * math.pi / 2
-    crossed = np.flatnonzero((lags >= CROSSOVER_LAG) & (lags > lags[0] + 0.3))
-    at = crossed[0] if len(crossed) else -1
-    return float(frequencies[at] / (problem.dt or 1)), 1 / float(sizes[at] or 1.0)
+        return None
+    stated = any(not isinstance(x, dict) or "Tf" in x for x in filter(None, (pid.lower, pid.upper)))
+    if not pid.derivative or pid.filter_time or stated:
+        return None
+    plants = map(PlantLimits.of, diagrams)
+    return max(1 / float(plant.frequencies[plant.where_it_lags(PI_LAG)]) for plant in plants)

@@ -33,7 +33,14 @@ from pyhifoo.measures.sweep import (
 )
 from pyhifoo.measures.tracker import STABILITY_MARGIN, PeakTracker
 from pyhifoo.parts.base import ClosedLoop
-from pyhifoo.problem.terms import BREAKDOWNS, PEAK_DRIFT, SPARE_PIECES, PeakTerm, Term
+from pyhifoo.problem.terms import (
+    ADD_INTEGRATOR,
+    BREAKDOWNS,
+    PEAK_DRIFT,
+    SPARE_PIECES,
+    PeakTerm,
+    Term,
+)
 from pyhifoo.systems.closed_loop import Loop
 
 # A quick evaluation climbs this many peaks.
@@ -101,7 +108,7 @@ class BandTerm(Term):
         for end in sweep.ends:
             if not Sweep(sweep.grid, end[None]).is_bounded(partial(self.gains, system)):
                 if end[0] == sweep.grid[0]:
-                    return "the limit vanishes at zero frequency. Add an integrator, or a band"
+                    return f"the limit vanishes at zero frequency. {ADD_INTEGRATOR}, or give a band"
                 if end[0] == sweep.grid[-1]:
                     return "the limit rolls off faster than the loop. Level it off, or give a band"
                 return f"the limit vanishes at the frequency {end[0]:.4g}, and the loop does not"

@@ -129,7 +129,7 @@ class PoleTerm(RivalsTerm):
 class StepTerm(RivalsTerm):
     """A functional of the step response of one channel. `period` is the sample time, or 1."""
 
-    effort = 7.0
+    effort, is_of_step = 7.0, True
 
     def __init__(self, loop: Loop, period: float) -> None:
         super().__init__(loop)

@@ -257,8 +257,8 @@ class MeasuredLoop(RelayingLoop):
         needs_sign = gains[0] > 2 * FAINT or at_rest.max() > 3 * later.max()
         for index, part in enumerate(self.data if gains.max() > 1e-9 else ()):
             _, rows, columns = self._place(index)
-            fed = np.ix_(later[:, rows].any(axis=0), later[columns].any(axis=1))
-            near_start = part.modelled(part.frequencies[0] * START)[:, *fed]
+            fed = np.ix_(range(len(START)), later[:, rows].any(axis=0), later[columns].any(axis=1))
+            near_start = part.modelled(part.frequencies[0] * START)[fed]
             unsure = needs_sign and has_slow_zero(near_start)
             if unsure or _offset(part) > (UNSETTLED if gains.min() >= HIGH_GAIN else SETTLED):
                 raise self._undecided(

@@ -63,6 +63,11 @@ class MeasuredPart(Measurements, Part):
     def __str__(self) -> str:
         return f"{sum(len(sweep.G) for sweep in self.sweeps)} measured points"
 
+    @property
+    def known_up_to(self) -> float:
+        top = float(self.frequencies[-1])
+        return top / self.period if top < 0.98 * boundary_of(self.model.dt).top else math.inf
+
     def response(self, points: Array) -> Array:
         raise InputError("a measured system has no value at an arbitrary point")
 
