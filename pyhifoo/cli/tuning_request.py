@@ -26,9 +26,7 @@ from pyhifoo.tuning.diagram import Block, Diagram, signal_list
 from pyhifoo.tuning.specs import ClassicalMargins, Complementary, Crossover, Sensitivity, Spec
 
 OPTIONS = {k: v for k, v in toml.OPTIONS.items() if k not in ("objective", "orders", "epsilon")}
-CLASSICAL = dict.fromkeys(("ms", "mt", "gm", "pm"), toml.NUMBER) | {
-    "crossover": toml.QUANTITY
-}
+CLASSICAL = dict.fromkeys(("ms", "mt", "gm", "pm"), toml.NUMBER) | {"crossover": toml.QUANTITY}
 OPTIONS |= CLASSICAL
 # One margin alone would be met at the cost of the other.
 GAIN_DB, PHASE_DEG = 6.0, 30.0

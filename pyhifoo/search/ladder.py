@@ -150,7 +150,8 @@ class Ladder:
 
     def _observer_starts(self, stage: Stage) -> list[Start]:
         """Return full-order designs, cut to this order: they stabilise where few others do."""
-        if not stage.order or not self.clock.allows(OBSERVER_EVALUATIONS):
+        is_classical = stage.problem.diagrams and stage.parameters.fixed_dynamics
+        if is_classical or not stage.order or not self.clock.allows(OBSERVER_EVALUATIONS):
             return []
         return [_start_at(stage, found) for K in self._observers if (found := adopt(stage, K))]
 

@@ -11,6 +11,7 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -31,6 +32,8 @@ REACH, CROSSOVERS, FREQUENCIES = 2e3, 4, 14
 OFFSET = 1e-4
 # A loop is sound up to this peak of S and T, and a pole with less damping is a resonance.
 SOUND, RESONANT = 1.6, 0.3
+# So many of the highest resonances may get a notch.
+NOTCHED = 3
 # A loop is fitted within this factor of its crossover, to about this accuracy.
 FITTED, ROUGHLY = 30.0, 1e-2
 
@@ -40,6 +43,7 @@ COMPENSATORS: list[tuple[int, list[float], list[float]]] = [
     (0, [0.4], [4.0]),
     (0, [0.15], [8.0]),
     (0, [0.4, 0.4], [4.0, 4.0]),
+    (0, [0.15, 0.15], [7.0, 7.0]),
     (1, [], []),
     (1, [1.5], []),
     (1, [0.5], []),
@@ -47,6 +51,7 @@ COMPENSATORS: list[tuple[int, list[float], list[float]]] = [
     (1, [0.8, 2.0], [10.0]),
     (1, [0.3, 0.6], [6.0]),
     (1, [0.1, 0.25], [8.0]),
+    (1, [0.15, 0.15], [7.0, 7.0]),
     (1, [0.15, 0.4, 0.4], [4.0, 4.0]),
 ]
 
@@ -58,6 +63,7 @@ class Option(NamedTuple):
     crossover: float
     response: Array
     inverse: Array
+    notches: tuple[float, ...]
 
 
 class Group(NamedTuple):
@@ -172,7 +178,9 @@ class Shaper:
         usual = self.stage.scaling.at_peak(rates)
         gain = np.where(path.wiring.any(), usual.gain, size)
         roots = (np.full(count, math.sqrt(size)) for count in usual.gain.shape)
-        centre, sizes = parameters.typical(Guess(gain, *roots, rates, tuple(path.resonances)))
+        centre, sizes = parameters.typical(
+            Guess(gain, *roots, rates, (*option.notches, *sorted(path.resonances, reverse=True)))
+        )
         if parameters.given_start is None:
             centre = centre + 0.1 * sizes * rng.standard_normal(len(sizes))
         theta = np.where(group.parameters, centre, theta)
@@ -202,28 +210,34 @@ class _Path:
             grid, poles = shaper.grid, shaper.resonances
             gains = np.abs(self.G).max(axis=(1, 2))
             at, before = (gains[grid.searchsorted(k * poles.imag) - 1] for k in (1.0, 0.6))
-            self.poles = poles[np.argsort(-at)][(at > 1.5 * before)[np.argsort(-at)]]
+            self.poles = poles[np.argsort(-at)][(at > 1.5 * before)[np.argsort(-at)]][:NOTCHED]
             self.resonances = self.poles.imag
             rest = np.abs(poles_of(states) - shaper.stage.problem.boundary.limit)
             integrates = bool((rest <= 1e-12 * rest.max(initial=0.0)).any())
             self.options = self._screened(unstable, len(states) // self.width, integrates)
 
-    def _compensators(self, order: int, integrates: bool, crossovers: Array) -> Iterator[Array]:
-        """Yield those that the structure may follow, at each crossover and frequency."""
+    def _compensators(
+        self, order: int, integrates: bool, crossovers: Array
+    ) -> Iterator[tuple[Array, tuple[float, ...]]]:
+        """Yield those that the structure may follow, by crossover and frequency, with notches."""
         s, free = 1j * self.shaper.grid, not self.shaper.stage.parameters.fixed_dynamics
         x = s / crossovers[:, None]
-        notches = [
-            (s * s + 2 * abs(p.real) * s + abs(p) ** 2) / (s * s + abs(p) * s + abs(p) ** 2)
-            for p in self.poles[: order // 2]
-        ]
         for count, zeros, poles in COMPENSATORS:
             if count == integrates or (count and free):
                 shape = math.prod(x + z for z in zeros) / math.prod(x + p for p in poles) / x**count
-                for k in range(min((order - count - len(poles)) // 2, len(notches)) + 1):
-                    yield shape * math.prod(notches[:k])
+                for k in range((order - count - len(poles)) // 2 + 1):
+                    for chosen in combinations(self.poles, k):
+                        notches = (
+                            1 - (abs(p) + 2 * p.real) / (s + abs(p) + abs(p) ** 2 / s)
+                            for p in chosen
+                        )
+                        yield shape * math.prod(notches), tuple(map(abs, chosen))
         for p in self.poles[:1] if order > 1 else ():  # zeros that damp or cancel a resonance
             for decay in (abs(p.real), abs(p) / 2):
-                yield (s * s + 2 * decay * s + abs(p) ** 2) / (x * (x + 6))
+                yield (
+                    (s * s + 2 * decay * s + abs(p) ** 2) / ((x + 6 * (not integrates)) * (x + 6)),
+                    (),
+                )
 
     def _screened(self, unstable: int, order: int, integrates: bool) -> list[Option]:
         """Return the sound loops or, failing those, the least bad. The slowest come first."""
@@ -236,7 +250,7 @@ class _Path:
         phases = np.angle((inverses**2).sum(axis=(1, 2), keepdims=True)) / 2
         inverses = (inverses * np.exp(-1j * phases)).real
         plants = np.einsum("cij,fji->cf", inverses, self.G) / self.width
-        for C in self._compensators(order, integrates, grid[at]):
+        for C, notches in self._compensators(order, integrates, grid[at]):
             C = C / np.abs(C * plants)[range(len(at)), at, None]
             for sign in (1, -1):
                 F = 1 - sign * C * plants
@@ -246,7 +260,7 @@ class _Path:
                 wrong = np.abs(unstable / self.width + integrators / 2 - turns) > 0.7
                 peaks = np.maximum(np.abs(1 / F), np.abs(1 - 1 / F)).max(axis=1) + 1e3 * wrong
                 options += [
-                    Option(peak, grid[at[k]], sign * C[k], inverses[k])
+                    Option(peak, grid[at[k]], sign * C[k], inverses[k], notches)
                     for k, peak in enumerate(np.nan_to_num(peaks, nan=math.inf).tolist())
                 ]
         limit = max(SOUND, 1.3 * min((option.peak for option in options), default=0.0))

@@ -25,6 +25,8 @@ PLAUSIBLE_DECADES = 3
 TILT = 30
 # This share of the fresh starts is at high gain, where optima of another kind lie.
 HIGH_GAIN_SHARE = 0.3
+# In a tuning, other kinds of start wait as if they had spent so many evaluations.
+LATE = 40.0
 # A shaped start is the best of so many. A violation counts this many times as much as the cost.
 SHAPED_DRAWS, PRICE = 2, 3.0
 
@@ -207,12 +209,13 @@ def families(tuning: bool) -> dict[str, StartKind]:
         StartKind("peak", Draws.peak, 1.0),
         StartKind("nudge", Draws.nudge, 1.5, "best"),
         StartKind("matrices", Draws.matrices, 1.2),
-        StartKind("shaped", Draws.shaped, 6.0)
-        if tuning
-        else StartKind("unscaled", Draws.unscaled, 1.0),
+        StartKind("unscaled", Draws.unscaled, 1.0),
         StartKind("band", Draws.band, 1.0),
         StartKind("amplify", Draws.amplify, 0.6, "best"),
     ]
+    if tuning:  # the others begin in debt, as few of their starts are near a sound loop
+        listed = [replace(x, effort=LATE) for x in listed if x.name not in ("matrices", "unscaled")]
+        listed.append(StartKind("shaped", Draws.shaped, 8.0))
     return {family.name: family for family in listed}
 
 

@@ -6,17 +6,20 @@ import math
 from typing import Any
 
 import numpy as np
+from scipy.optimize import OptimizeResult
 
 import hanso
 from pyhifoo.problem.objectives import H2, SPEC
 from pyhifoo.search.local import LocalRun, Outcome, Referee, Start, Task
 from pyhifoo.search.metric import first_metric
-from pyhifoo.search.ranking import UNSTABLE, WORST
+from pyhifoo.search.ranking import FEASIBLE, UNSTABLE, WORST
 from pyhifoo.search.smoothing import push_poles, warm_up
 from pyhifoo.search.stabilizing import stabilize
 
 # Evaluations for each parameter in the first descent of BFGS. Each restart doubles them.
 DESCENT_EFFORT = 20
+# The same for SQP, which has converged once its step is this short.
+SQP_EFFORT, SQP_RADIUS = 12, 1e-4
 # BFGS is restarted, with a new metric, while a descent gains this much.
 WORTH_RESTARTING = 2e-3
 # The length of a step off a kink, in the new metric.
@@ -52,7 +55,7 @@ def _meet_frequency_specs(run: LocalRun) -> None:
             DESCENT_EFFORT * (5 + len(run.x)),
         )
         first = LocalRun(Task(stage, start, effort, seed=run.task.seed, deadline=run.task.deadline))
-        first.descend(restart(first), effort, Referee(first.window // 2, WORST, WORTH_RESTARTING))
+        _by_sqp(first, Referee(first.window // 2, WORST, WORTH_RESTARTING))
         run.outcome.evaluations += int(
             first.outcome.evaluations * stage.seconds / run.stage.seconds
         )
@@ -100,9 +103,24 @@ def restart(run: LocalRun) -> Any:
     return run.quasi_newton(metric, bool(run.constraints))
 
 
+def _by_sqp(run: LocalRun, referee: Referee) -> OptimizeResult:
+    method = hanso.MinimaxSQP(inverse_hessian=first_metric(run), certify=False)
+    return run.descend(method, SQP_EFFORT * (5 + len(run.x)), referee, tol=0.0, radius=SQP_RADIUS)
+
+
+def _converges_by_sqp(run: LocalRun) -> bool:
+    """A tuning has few parameters, on which SQP takes a fifth of the evaluations that BFGS does."""
+    referee = Referee(run.window, run.pacemaker)
+    result = _by_sqp(run, referee)
+    converged = result.get("last_step", math.inf) < SQP_RADIUS and run.rank.tier == FEASIBLE
+    return (converged or referee.hopeless or run.spent) and not run.check()
+
+
 def _descend_with_restarts(run: LocalRun) -> None:
     """Restart the descent while it pays, and again after a missed peak has been corrected."""
     method = run.stage.method
+    if method is None and run.stage.problem.diagrams and _converges_by_sqp(run):
+        return
     allowed = DESCENT_EFFORT * (5 + len(run.x)) if method is None else math.inf
     while True:
         before, referee = run.rank, Referee(run.window, run.pacemaker)
