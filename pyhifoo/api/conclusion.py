@@ -132,7 +132,7 @@ class Conclusion:
     def begin_at(self, controller: Controller) -> None:
         """Check the user's start, so that nothing worse is returned."""
         if (start := adopt(self.stage, controller)) and not self.family:
-            controller = self.stage.controller(start.K)
+            controller = self.stage.controller_of(start)
             with suppress(OutOfTime):
                 self.remember(Trial.of(self.problem, controller), controller)
                 self._start = self._best_seen
@@ -295,7 +295,7 @@ class Conclusion:
                 break
             with suppress(*[Undecided] * unfinished):
                 own = stage is self.stage
-                check(leader if own else adopt(self.stage, stage.controller(leader.K)))
+                check(leader if own else adopt(self.stage, stage.controller_of(leader)))
             if checked and self.problem.parts:
                 break  # the other leaders were misled alike, and each check is slow
         if not checked or min(checked)[0] > self.record.rank.raised(TOLERABLE):

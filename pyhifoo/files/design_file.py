@@ -108,7 +108,7 @@ def design_to_dict(result: Design) -> dict[str, Any]:
             **take("objective", "order", "value", "stable", "feasible"),
             **take("status", "message", "warnings"),
             "convention": CONVENTION,
-            "controller": _fields_of(result.matrices),
+            "controller": {key: getattr(result.matrices, key) for key in (*"ABCD", "dt")},
             **take("gains", "cost", "initial_value"),
             **take("goal_values", "constraint_values", "violations"),
             "goals": [_fields_of(goal) for goal in problem.goals],

@@ -135,7 +135,7 @@ class Ladder:
         race.waiting.extend(_start_at(stage, known) for known in starts)
         if self.options.starts == 0:
             return race
-        if stage.problem.diagrams and stage.parameters.size:
+        if stage.is_shaped and stage.parameters.size:
             # These come even when time is short: the gentlest is stable if the plant is.
             for candidate in race.shape_first(SHAPED if self.clock.allows(100 * SHAPED) else 2):
                 self.record.offer(stage, candidate, "search")
@@ -150,8 +150,11 @@ class Ladder:
 
     def _observer_starts(self, stage: Stage) -> list[Start]:
         """Return full-order designs, cut to this order: they stabilise where few others do."""
-        is_classical = stage.problem.diagrams and stage.parameters.fixed_dynamics
-        if is_classical or not stage.order or not self.clock.allows(OBSERVER_EVALUATIONS):
+        parameters = stage.parameters
+        needless = parameters.given_start is not None or (
+            stage.is_shaped and parameters.fixed_dynamics
+        )
+        if needless or not stage.order or not self.clock.allows(OBSERVER_EVALUATIONS):
             return []
         return [_start_at(stage, found) for K in self._observers if (found := adopt(stage, K))]
 

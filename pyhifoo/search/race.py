@@ -47,7 +47,7 @@ class Race:
         limit: int | None,
     ) -> None:
         self.stage, self.rng, self.limit = stage, rng, limit
-        self.budget, self.families = Budget.of(stage), families(bool(stage.problem.diagrams))
+        self.budget, self.families = Budget.of(stage), families(stage.is_shaped)
         self.draws = Draws(stage, rng, lower, best)
         self.waiting: deque[Start] = deque()
         self.starts = self.evaluations = self.last_gain = self.ties = self.agreement = 0
@@ -139,7 +139,7 @@ class Race:
         return found
 
     def _draw(self) -> Start:
-        if not (self.starts or self.draws.lower or self.stage.problem.diagrams):
+        if not (self.starts or self.draws.lower or self.stage.is_shaped):
             return Start("plain", *self.draws.plain(), smooth=True)
         stuck = self.rank.tier == UNSTABLE and self.evaluations > self.budget.patience / 2
         if stuck and self.rng.random() < SWEEP_SHARE:

@@ -62,7 +62,7 @@ class SearchRecord:
     def controller(self) -> Controller:
         """The controller that the search would return."""
         stage, best = self.leaders[-1]
-        return stage.controller((self.gentle or best).K)
+        return stage.controller_of(self.gentle or best)
 
     def take(self, stage: Stage, outcome: Outcome, phase: str) -> None:
         """Count a run, and keep the part of its path that led the field."""

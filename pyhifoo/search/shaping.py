@@ -181,8 +181,7 @@ class Shaper:
         centre, sizes = parameters.typical(
             Guess(gain, *roots, rates, (*option.notches, *sorted(path.resonances, reverse=True)))
         )
-        if parameters.given_start is None:
-            centre = centre + 0.1 * sizes * rng.standard_normal(len(sizes))
+        centre = centre + 0.1 * sizes * rng.standard_normal(len(sizes))
         theta = np.where(group.parameters, centre, theta)
         for misfit in path.misfits(option, group, near):
             theta = parameters.fitted(theta, self.points[near], misfit, group.parameters, ROUGHLY)[

@@ -54,6 +54,11 @@ class Stage:
         """Whether this is the order that was asked for."""
         return self.order == self.problem.order
 
+    @property
+    def is_shaped(self) -> bool:
+        """Whether starts come from loop shaping. A user's function may be too slow to be fitted."""
+        return bool(self.problem.diagrams) and self.parameters.given_start is None
+
     @cached_property
     def ceiling(self) -> Array:
         """The size that no entry of the controller may reach."""
@@ -155,6 +160,10 @@ class Stage:
     def controller(self, K: Array) -> Controller:
         """Split a stacked matrix."""
         return Controller.from_matrix(K, self.order, self.problem.dt)
+
+    def controller_of(self, candidate: Candidate) -> Controller:
+        """Return a candidate's controller, which remembers its parameters."""
+        return replace(self.controller(candidate.K), source=candidate.theta)
 
     def typical(self) -> tuple[Array, Array]:
         """Return the plainest start, and the parameters' sizes there."""

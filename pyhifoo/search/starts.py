@@ -225,7 +225,13 @@ def adopt(stage: Stage, controller: Controller) -> Candidate | None:
         controller = reduced(controller, stage.order, bool(stage.problem.dt))
     if missing := stage.order - controller.order:
         controller = with_idle_states(controller, np.full(missing, _idle_pole(stage, controller)))
-    found = stage.candidate(stage.parameters.fit(controller), stage.typical()[1])
+    theta, parameters = controller.source, stage.parameters
+    is_own = theta is not None and len(theta) == parameters.size
+    if theta is None or not (
+        is_own and np.array_equal(parameters.matrix(theta), controller.matrix)
+    ):
+        theta = parameters.fit(controller)
+    found = stage.candidate(theta, stage.typical()[1])
     # No aversion to noise here: a rival must be better outright, so no order comes out worse.
     return found and replace(found, rank=stage.rank(found.assessment, found.K, aversion=0.0))
 

@@ -72,8 +72,8 @@ class BlocksMap(ParameterMap):
         self.fixed_dynamics = all(p.fixed_dynamics or not p.frame.order for p in self.maps)
         self.logarithmic = np.concatenate([part.logarithmic for part in self.maps])
         self._gather_bounds()
-        if len(self.maps) == 1:
-            self.given_start = self.maps[0].given_start
+        if all(part.given_start is not None for part in self.maps):
+            self.given_start = np.hstack([part.given_start for part in self.maps])  # type: ignore[type-var]
 
     def _gather_bounds(self) -> None:
         self.lower = np.concatenate([part.lower for part in self.maps])

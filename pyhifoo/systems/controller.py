@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -20,13 +20,17 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class Controller:
-    """The state-space matrices of a controller, closed as u = +K y."""
+    """The state-space matrices of a controller, closed as u = +K y.
+
+    `source` holds any parameters that it was made from, which spares a search a fit.
+    """
 
     A: Array
     B: Array
     C: Array
     D: Array
     dt: float | None = 0
+    source: Array | None = field(default=None, repr=False)
 
     def invariants(self) -> Array:
         """Return D, the first Markov parameter and the sum of the poles: no coordinates enter."""
