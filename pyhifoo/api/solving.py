@@ -219,7 +219,8 @@ def _refuse_obstacles(stage: Stage) -> None:
     if not (problem.parts or spec_demands(problem)):
         return
     centre, scale = stage.typical()
-    theta = centre + scale * np.random.default_rng(0).uniform(0.3, 0.9, len(scale))
+    change = scale * np.random.default_rng(0).uniform(0.3, 0.9, len(scale))
+    theta = centre + np.where(centre < parameters.upper, change, -change)
     if (K := parameters.matrix(np.clip(theta, parameters.lower, parameters.upper))) is None:
         return
     criteria = Criteria(problem, stage.order)
