@@ -103,7 +103,7 @@ def least_peak(process: Process, *, derivative: bool) -> float:
     def gains(logs: np.ndarray) -> np.ndarray:
         """From the crossover, and from Ti, Td and Tf in proportion to it."""
         crossover, integral, lead, lag = np.exp(logs)
-        Kp = process.sign / abs(G(1j * crossover)) / np.hypot(1, lead * derivative)
+        Kp = process.sign / np.abs(G(1j * crossover)) / np.hypot(1, lead * derivative)
         Td = lead * derivative / crossover
         return np.array([Kp, Kp * integral * crossover, Kp * Td, Td * lag])
 
