@@ -167,25 +167,18 @@ def _second_route(result: Design, found: Assessment) -> Check:
         found.goal_values + found.constraint_values,
         found.goal_noise + found.constraint_noise,
     )
-    criteria = Criteria(problem, K.order)
-    rows = zip(
-        problem.demands, criteria.goals + criteria.constraints, claims, values, noises, strict=True
-    )
     lacking = []
-    for item, criterion, claim, value, noise in rows:
+    for item, claim, value, noise in zip(problem.demands, claims, values, noises, strict=True):
         noise = noise / value**2 if item.kind.maximised and noise else noise
-        if item.spec or criterion.term.loop.truth:
-            verdicts: list[bool | None] = [None]
-        else:
-            verdicts = [second_route.refutes(problem, item, K, claim, NOISE_AGREEMENT * noise)]
-        if any(verdicts):
+        if refuted := second_route.refutes(problem, item, K, claim, NOISE_AGREEMENT * noise):
             return Check(
                 "second route", False, f"the {problem.describe(item)} is worse than claimed"
             )
-        lacking += [problem.describe(item)] * (None in verdicts)
+        lacking += [problem.describe(item)] * (refuted is None)
     if lacking:
-        detail = f"none on such a plant for: {', '.join(lacking)}. The other values hold"
-        return Unchecked("second route", True, detail)
+        detail = f"there is none on this plant for: {'; '.join(lacking)}"
+        others = ". It finds no other value worse than claimed" * (len(lacking) < len(claims))
+        return Unchecked("second route", True, detail + others)
     return Check("second route", True, "other methods find no value worse than claimed")
 
 

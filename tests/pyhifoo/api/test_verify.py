@@ -183,13 +183,13 @@ def test_what_cannot_be_checked_is_said(tmp_path):
     assert pyhifoo.verify(SAMPLE).unchecked == ("run",)
 
 
-@pytest.mark.parametrize("precise_states", [0, second_route.PRECISE_STATES])
+@pytest.mark.parametrize("precise_states", [0, second_route.dense.PRECISE_STATES])
 @pytest.mark.parametrize("dt", [0, 0.5])
 @pytest.mark.parametrize("objective", ["abscissa", "pseudospectral", "distance", "hinf", "h2"])
 def test_a_fault_in_the_design_s_own_mathematics_is_found(
     objective, dt, precise_states, monkeypatch
 ):
-    monkeypatch.setattr(second_route, "PRECISE_STATES", precise_states)
+    monkeypatch.setattr(second_route.dense, "PRECISE_STATES", precise_states)
     options = {"max_gain": 0.4, "init": [[-0.1, -0.4]], **QUICK, "starts": 0}
     assert failures(pyhifoo.design(oscillator(dt), objective, **options)) == []
     monkeypatch.setattr(

@@ -1,4 +1,4 @@
-"""Try to refute a reported value, by other mathematics than that which produced it.
+"""The second route for a measure of a dense, rational loop.
 
 Nothing here uses the loop, the scans, the level sets or the criss-cross search of the design. A
 peak is sought by a dense sweep, and evaluated in 320 bits. An abscissa is proved by a Lyapunov
