@@ -15,6 +15,7 @@ from pyhifoo.problem.goal_costs import Criteria
 from pyhifoo.structures import PID
 from pyhifoo.structures.maps import Frame
 from pyhifoo.tuning.demands import tuning_problem
+from pyhifoo.tuning.specs import PhaseLag
 
 s = control.tf("s")
 G, C = 1 / (s + 1) ** 3, 1.2 + 0.5 / s + 0.3 * s / (0.1 * s + 1)
@@ -105,7 +106,10 @@ def assert_gradients(plant, asked, parameters, theta):
 @pytest.mark.parametrize("dt", [0, 0.2])
 def test_every_gradient(dt):
     plant, _, pid = loop_of(dt)
-    assert_gradients(plant, EVERY, pid, np.array([1.2, 0.5, 0.3]))
+    classical = [specs.ClassicalMargins(*pair) for pair in ((6, 0), (0, 60))]
+    classical += [specs.Crossover(frequency) for frequency in (0.2, 2)]
+    assert_gradients(plant, EVERY + classical, pid, np.array([1.2, 0.5, 0.3]))
+    assert_gradients(plant, [PhaseLag()], pid, np.array([6, 3, 12]))
 
 
 def test_margins_of_one_loop_are_python_controls():
