@@ -93,6 +93,8 @@ def _solve_whitened(
         cost[column], first = price / stiffness, last + piece.floored
     lengths = row_norms(walls)
     rows[count:, :n], limits[count:] = walls / lengths[:, None], room / lengths / unit
+    if not np.isfinite(rows).all():  # a slope has overflowed, or a wall has no direction left
+        return np.zeros(n), []
     v, multipliers = _nearest(cost, rows, limits)
     return unit * v[:n], [
         multipliers[span] * (unit / size) for span, size in zip(spans, sizes, strict=True)

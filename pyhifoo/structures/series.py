@@ -225,7 +225,7 @@ class SeriesMap(ParameterMap):
         return K.imag.reshape(self.size, -1).T / COMPLEX_STEP
 
     def typical(self, guess: Guess) -> tuple[Array, Array]:
-        rates = np.sort(guess.rates) / (self.frame.dt or 1)
+        rates = np.sort(guess.rates if len(guess.rates) else [1.0]) / (self.frame.dt or 1)
         middle, values = math.sqrt(rates[0] * rates[-1]), []
         resonances = iter(np.divide(guess.resonances, self.frame.dt or 1))
         for k, (kind, _) in enumerate(self.factors):

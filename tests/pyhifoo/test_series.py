@@ -8,7 +8,7 @@ from pyhifoo.structures import as_structure, from_description
 from pyhifoo.structures.maps import Frame, Guess
 from pyhifoo.systems.controller import Controller
 
-NAMES = ["pi*lead*notch", "type3", "lead", "pid*lowpass2*lowpass", "pd*notch*notch", "integrator"]
+NAMES = ["pi*lead*notch", "type3", "lead", "pid*lowpass2*lowpass", "pd*notch*notch", "integrator", "p"]
 
 
 def drawn(structure, dt, seed=0, shape=(1, 1), order=0):

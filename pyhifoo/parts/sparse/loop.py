@@ -241,8 +241,9 @@ class SparseLoop(ClosedLoop):
             return None
         self._note_band()
         system = self.series.realization(self.operators)
-        H = self.series(self.boundary.points(np.append(0, self.spectrum.rates)))[:, 0, 0]
-        if abs(H[0]) <= EXPANDED * np.abs(H).max():  # the series' error is no steady error
+        # The series' error is no steady error, if solves show the gain to fall with the frequency.
+        low, lower = (self.gain(share * self.spectrum.rates[0]) for share in (1e-4, 1e-5))
+        if lower < 0.102 * low:
             system.M[-1, -1] -= response(system, np.full(1, self.boundary.limit)).real.item()
         return DenseLoop(Rounded.given(system), thorough=False).step()
 

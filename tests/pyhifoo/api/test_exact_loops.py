@@ -169,6 +169,13 @@ def test_a_large_part_beside_a_measured_one_and_a_delay():
     assert found.stable and found.values[0] == pytest.approx(np.abs(1 / (1 + L)).max(), rel=1e-3)
 
 
+def test_a_stiff_large_loop_settles_at_zero():
+    n = 300
+    A = n**2 / 2 * diags_array([1.0, -2.0, 1.0], offsets=[-1, 0, 1], shape=(n, n))
+    rod = pyhifoo.Plant(A.tocsr(), n**2 / 2 * np.eye(n, 1), np.eye(1, n, n // 2))
+    assert evaluate(rod, pid(0.5, 0.5), specs.IAE("d", "y")).values[0] == pytest.approx(2, 1e-4)
+
+
 LAG = tf(1, [1, 2, 1])
 WEIGHTED = {
     "delay": (lambda: delay(LAG, 0.3), 1, 0.3),

@@ -35,6 +35,10 @@ def test_a_converters_default_is_fast_and_not_conditionally_stable():
     assert np.unwrap(np.angle(L))[np.abs(L) > 1].min() > -np.pi
 
 
+def test_no_pi_stabilises_a_mass():
+    assert tune(7 / s**2, "pi", **QUICK).status is Status.NOT_STABILIZED
+
+
 def test_the_unit_of_time_changes_nothing():
     slow, fast = (tune(delay(1 / (T * s + 1), T), "pi", **QUICK).gains for T in (3600, 1e-6))
     assert (slow["Kp"], 3600 * slow["Ki"]) == pytest.approx((fast["Kp"], 1e-6 * fast["Ki"]), 1e-5)
