@@ -40,6 +40,8 @@ MOST_STEPS = 25
 ON_BOUNDARY = 1e-7
 # A check climbs this many peaks, from this share of the top, and leaves this relative error.
 CHECKED_PEAKS, CONTENDER, ACCURACY = 40, 0.9, 1e-11
+# So many states times frequencies fit in memory with ease.
+AT_ONCE = 2_000_000
 # A figure has so many frequencies, and these round each resonance, in units of its half-width.
 DRAWN, RESONANCE = 400, np.array([-8, -4, -2, -1, -0.5, 0, 0.5, 1, 2, 4, 8])
 
@@ -287,7 +289,16 @@ def drawn_response(system: Realization, frequencies: Array) -> Array:
     A, B, C, D = system.balanced()[0].split()
     T, Q = schur(A, output="complex") if system.n else (A, A)
     B, C, H = Q.conj().T @ B, C @ Q, np.full((len(frequencies), *D.shape), np.nan + 0j)
-    for row, z in zip(H, system.boundary.points(frequencies), strict=True):
+    points = system.boundary.points(frequencies)
+    if B.shape[1] == 1 and 0 < len(T) * len(points) <= AT_ONCE:
+        X = points - T.diagonal()[:, None]
+        regular = X.all(axis=0)
+        X = np.ascontiguousarray(X[:, regular])
+        for k in reversed(range(len(T))):  # back substitution, at all frequencies at once
+            X[k] = (B[k] + T[k, k + 1 :] @ X[k + 1 :]) / X[k]
+        H[regular] = (C @ X).T[:, :, None] + D
+        return H
+    for row, z in zip(H, points, strict=True):
         if np.all(z != T.diagonal()):
             row[:] = C @ solve_triangular(z * np.eye(len(T)) - T, B, check_finite=False) + D
     return H
