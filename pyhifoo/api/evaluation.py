@@ -3,38 +3,27 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 
-from pyhifoo.checking.margins import LoopMargins, loop_margins
-from pyhifoo.checking.readings import read_specs
+from pyhifoo.checking.design_record import ControlledProblem
 from pyhifoo.problem.statement import Problem
 from pyhifoo.systems.controller import Controller
 from pyhifoo.text.coverage import coverage
-from pyhifoo.text.specs import aligned, spec_rows
-from pyhifoo.text.summary import labelled
+from pyhifoo.text.summary import labelled, tables
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Evaluation:
-    """Whether a loop is `stable`, and one of `values` for each spec. It prints as a table."""
+class Evaluation(ControlledProblem):
+    """Whether a loop is `stable`, one of `values` for each spec, and its `margins`.
+
+    It prints as tables of the specs, the margins and the step response.
+    """
 
     stable: bool
     values: tuple[float, ...]
-    _problem: Problem
-    _controller: Controller
-
-    @property
-    def worst_case(self) -> dict[str, float] | None:
-        """For an uncertain plant, its parameters at the worst point found."""
-        return self._problem.worst_case
-
-    @cached_property
-    def margins(self) -> dict[str, LoopMargins]:
-        """The classical margins at each output of the controller."""
-        return loop_margins(self._problem, self._controller)
+    problem: Problem
+    matrices: Controller
 
     def __repr__(self) -> str:
-        rows = spec_rows(self._problem, read_specs(self._problem, self._controller), tuned=False)
         verdict = f"The closed loop is {'stable' if self.stable else 'NOT STABLE'}."
-        notes = labelled(coverage(self._problem, certified=False))
-        return "\n\n".join(filter(None, [verdict, aligned(rows), "\n".join(notes)]))
+        notes = labelled(coverage(self.problem, certified=False))
+        return "\n\n".join(filter(None, [verdict, tables(self, tuned=False), "\n".join(notes)]))

@@ -47,6 +47,9 @@ class DesignResult(Design):
         For an uncertain plant, its parameters at the worst point found.
     blocks : dict
         For a tuned loop, each block as a python-control system.
+    margins : dict
+        For each output of the controller: ``gain_db``, ``phase_deg``, ``crossover``, ``delay``,
+        ``ms`` and ``mt``, each the worst over the plants, or over an uncertain one's scenarios.
     certificate : DesignCertificate or None
         Evidence of local stationarity. None if the run ended before there was any.
     history : tuple of Step
@@ -66,7 +69,8 @@ class DesignResult(Design):
         ----------
         kind : {"pseudospectra", "convergence", "singular-values", "step"}
             What to draw; by default the first. A tuned loop has "specs", "bode", "nyquist",
-            "step" and "convergence". A design for an uncertain plant has "family" too.
+            "step" and "convergence". A design for an uncertain plant has "family" too, and
+            one for a measured plant has "data".
         **options
             Passed on to the plot, such as ``ax``.
         """

@@ -1,8 +1,10 @@
 """Values, time bases and poles in words."""
 
 import math
+import re
 from collections.abc import Iterable
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,6 +21,7 @@ TIME_UNITS |= {"years": "yr"}
 _UNIT_SPELLINGS = {"us": "microseconds", "sec": "seconds", "hr": "hours"} | {
     spelling: unit for unit, symbol in TIME_UNITS.items() for spelling in (unit, unit[:-1], symbol)
 }
+_HERTZ = {"µHz": 1e-6, "mHz": 1e-3, "Hz": 1.0, "kHz": 1e3, "MHz": 1e6, "GHz": 1e9, "rpm": 1 / 60}
 
 
 def safe_digits(value: float, *, down: bool = False, digits: int = PRINTED_DIGITS) -> str:
@@ -72,16 +75,43 @@ def frequency_unit(dt: float | bool, unit: str | None = None) -> str:
     return "rad/sample" if dt is True else f"rad/{time_symbol(unit)}"
 
 
-def pole_rows(poles: np.ndarray, dt: float | bool, unit: str | None = None) -> list[Row]:
+def duration_unit(dt: float | bool, unit: str | None = None) -> str:
+    """Without a sample time, time is counted in samples."""
+    return "samples" if dt is True else time_symbol(unit)
+
+
+class FrequencyScale(NamedTuple):
+    """The unit in which frequencies are shown, and its `size` in radians per time unit."""
+
+    name: str
+    size: float = 1.0
+
+    @classmethod
+    def of_data(cls, read_as: str, otherwise: str) -> "FrequencyScale":
+        """Return the unit that a file counted its cycles in, given how it was read."""
+        names = (name for name in re.findall(r"frequency in (\w+),", read_as) if name in _HERTZ)
+        return next((cls(name, 2 * math.pi * _HERTZ[name]) for name in names), cls(otherwise))
+
+    def show(self, frequency: float, digits: int = 4) -> str:
+        """Print a frequency that is given in radians per time unit."""
+        if frequency == math.inf:
+            return "infinite frequency"
+        return f"{frequency / self.size:.{digits}g} {self.name}"
+
+
+def pole_rows(
+    poles: np.ndarray, dt: float | bool, unit: str | FrequencyScale | None = None
+) -> list[Row]:
     """Return a heading, then each real pole or pair with its damping, least stable first."""
     poles = np.asarray(poles, dtype=complex)
     poles = poles[poles.imag >= 0]
-    rows: list[Row] = [("pole", "damping", f"frequency ({frequency_unit(dt, unit)})")]
+    name, size = unit if isinstance(unit, FrequencyScale) else (frequency_unit(dt, unit), 1.0)
+    rows: list[Row] = [("pole", "damping", f"frequency ({name})")]
     for pole in poles[np.argsort(-(np.abs(poles) if dt else poles.real), kind="stable")]:
         text = f"{pole.real:.6g}" + f" ± {pole.imag:.6g}i" * bool(pole.imag)
         if dt and not pole:
             rows.append((text, "1", "inf"))  # a pure delay
             continue
         s = np.log(pole) / dt if dt else pole
-        rows.append((text, f"{0.0 - s.real / abs(s):.3g}" if s else "-", f"{abs(s):.4g}"))
+        rows.append((text, f"{0.0 - s.real / abs(s):.3g}" if s else "-", f"{abs(s) / size:.4g}"))
     return rows

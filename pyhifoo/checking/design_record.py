@@ -10,12 +10,13 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from pyhifoo.basics.arrays import Array
 from pyhifoo.checking.certificate import DesignCertificate
 from pyhifoo.checking.margins import LoopMargins, loop_margins
-from pyhifoo.checking.readings import Reading, read_specs
+from pyhifoo.checking.readings import Reading, StepReading, read_specs, read_steps
 from pyhifoo.full_order import full_order_bound
 from pyhifoo.measures.weighting import Weight
 from pyhifoo.problem.harshness import Easing
 from pyhifoo.problem.statement import Problem
 from pyhifoo.structures.blocks import places
+from pyhifoo.structures.formulas import formulas
 from pyhifoo.systems.closed_loop import Loop, check_fit, with_channel
 from pyhifoo.systems.controller import Controller
 from pyhifoo.systems.plant import Plant, refuse_huge
@@ -55,8 +56,37 @@ class Milestone(NamedTuple):
     K: Array
 
 
+class ControlledProblem:
+    """A problem with a controller, and what is measured on their true loop when it is asked for."""
+
+    problem: Problem
+    matrices: Controller
+    stable: bool
+
+    @property
+    def worst_case(self) -> dict[str, float] | None:
+        """For an uncertain plant, its parameters at the worst point found."""
+        return self.problem.worst_case
+
+    @cached_property
+    def readings(self) -> list[Reading]:
+        """What each spec asked and reached."""
+        return read_specs(self.problem, self.matrices)
+
+    @cached_property
+    def margins(self) -> dict[str, LoopMargins]:
+        """The classical margins at each output of the controller."""
+        return loop_margins(self.problem, self.matrices)
+
+    @cached_property
+    def step_readings(self) -> dict[tuple[str, str], StepReading]:
+        """Of a stable, tuned loop: overshoot, rise time and settling time, by input and output."""
+        tuned = self.stable and self.problem.diagrams
+        return read_steps(self.problem, self.matrices) if tuned else {}
+
+
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Design:
+class Design(ControlledProblem):
     """A controller, what it achieves, and the evidence. `DesignResult` describes the fields."""
 
     problem: Problem
@@ -85,11 +115,6 @@ class Design:
     def best_value(self) -> float:
         """The best checked value that was seen. It is `value`, unless the slack was used."""
         return self.easing.best_value if self.easing else self.value
-
-    @property
-    def worst_case(self) -> dict[str, float] | None:
-        """For an uncertain plant, its parameters at the worst point found."""
-        return self.problem.worst_case
 
     @property
     def objective(self) -> str:
@@ -121,15 +146,11 @@ class Design:
             for block, place, order in zip(blocks, places(sizes), orders, strict=True)
         }
 
-    @cached_property
-    def readings(self) -> list[Reading]:
-        """What each spec asked and reached."""
-        return read_specs(self.problem, self.matrices)
-
-    @cached_property
-    def margins(self) -> dict[str, LoopMargins]:
-        """The classical margins at each output of the controller."""
-        return loop_margins(self.problem, self.matrices)
+    @property
+    def formulas(self) -> list[str]:
+        """What the `gains` multiply, as there are several conventions."""
+        letter, unit = "C" if self.problem.diagrams else "K", self.problem.plants[0].time_unit
+        return formulas(self.structure, self.gains, letter, self.problem.dt, unit)
 
     @property
     def wiring(self) -> str:

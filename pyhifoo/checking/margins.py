@@ -4,14 +4,18 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from pyhifoo.basics.arrays import Array
-from pyhifoo.measures.loop_gain import DECIBELS, LoopGain
+from pyhifoo.measures.checked import Rounded
+from pyhifoo.measures.loop_gain import DECIBELS, LoopGain, Place
+from pyhifoo.measures.realization import Realization
+from pyhifoo.measures.sweep import COARSE, FLAT, Sweep
 from pyhifoo.parts import algebra
 from pyhifoo.parts.base import ClosedLoop
+from pyhifoo.parts.dense import DenseLoop
 from pyhifoo.problem.statement import Problem
 from pyhifoo.systems.closed_loop import Loop
 from pyhifoo.systems.controller import Controller
@@ -41,6 +45,8 @@ class LoopMargins:
     gain_up_db, gain_down_db : float
         How far the gain may rise, and how far it may fall. The second is finite only if the loop is
         conditionally stable.
+    on_fit : frozenset of str
+        For measured data: the names of those values that only the fit decides.
     """
 
     gain_db: float
@@ -51,6 +57,9 @@ class LoopMargins:
     mt: float
     gain_up_db: float
     gain_down_db: float
+    on_fit: frozenset[str] = field(default=frozenset(), repr=False)
+    # Where the phase margin and the two gain margins are set, for a figure to mark.
+    places: dict[str, Place] = field(default_factory=dict, repr=False, compare=False)
 
 
 NO_MARGINS = LoopMargins(0.0, 0.0, math.nan, 0.0, math.inf, math.inf, 0.0, 0.0)
@@ -84,15 +93,31 @@ def _margins(loop: Loop, K: Array, period: float) -> Iterator[LoopMargins]:
     marks = [peak.frequency for peak in peaks if 0 < peak.frequency < S.boundary.top]
     for gain in S.loop_gains(marks):
         up, down = gain_margins(gain)
-        phases = [(place.log.imag, place.frequency) for place in gain.crossovers()]
-        phase = math.degrees(min((abs(x) for x, _ in phases), default=math.inf))
-        delay = min((x % (2 * math.pi) / w for x, w in phases), default=math.inf)
+        crossovers, crossings = gain.crossovers(), gain.phase_crossings()
+        phase = math.degrees(min((abs(x.imag) for _, x in crossovers), default=math.inf))
+        delay = min((x.imag % (2 * math.pi) / w for w, x in crossovers), default=math.inf)
         # With a gain above 1 at infinite frequency, any delay is too much.
         delay = 0.0 if gain.crossover == S.boundary.top else period * delay
         least = (1 - 2 * PLACED) * np.array([min(up, down), phase, delay, up, down])
         gain_db, phase, delay, up, down = least.tolist()
+        candidates = {
+            "phase_deg": crossovers,
+            "gain_up_db": [place for place in crossings if place.log.real <= 0],
+            "gain_down_db": [place for place in crossings if place.log.real > 0],
+        }
+        places = {k: min(x, key=lambda place: abs(place.log)) for k, x in candidates.items() if x}
+        deciding = {k: [places[k].frequency if k in places else math.nan] for k in candidates}
+        deciding["gain_db"] = deciding["gain_up_db" if up <= down else "gain_down_db"]
+        deciding["crossover"] = deciding["delay"] = [w for w, _ in crossovers] or [math.nan]
+        on_fit = {
+            k for k, ws in deciding.items() for w in ws for x in (S, T) if x.rests_on_model(w)
+        }
+        both = zip(("ms", "mt"), (S, T), peaks, strict=True)
+        on_fit |= {key for key, each, peak in both if each.rests_on_model(peak.frequency)}
+        places = {key: Place(w / period, log) for key, (w, log) in places.items()}
         ms, mt = (float(peak.safe()) for peak in peaks)
-        yield LoopMargins(gain_db, phase, gain.crossover / period, delay, ms, mt, up, down)
+        values = gain_db, phase, gain.crossover / period, delay, ms, mt, up, down
+        yield LoopMargins(*values, frozenset(on_fit), places)
 
 
 def gain_margins(gain: LoopGain) -> tuple[float, float]:
@@ -110,5 +135,24 @@ def is_conditional(sensitivity: ClosedLoop) -> bool:
 def _worst(found: list[LoopMargins]) -> LoopMargins:
     if NO_MARGINS in found:
         return NO_MARGINS
-    columns = {key: [vars(each)[key] for each in found] for key in vars(NO_MARGINS)}
-    return LoopMargins(**{k: (max if k in ("ms", "mt") else min)(x) for k, x in columns.items()})
+    values = {
+        key: (max if key in ("ms", "mt") else min)(vars(each)[key] for each in found)
+        for key, value in vars(NO_MARGINS).items()
+        if isinstance(value, float)
+    }
+    places = {k: x for m in found for k, x in m.places.items() if vars(m)[k] == values[k]}
+    on_fit = frozenset(key for each in found for key in each.on_fit)
+    return LoopMargins(**values, on_fit=on_fit, places=places)
+
+
+def lower_gain_limit(loop: Loop, K: Array, control: int) -> float:
+    """Estimate, on a stable loop's matrices, the decibels by which a control's gain may fall."""
+    n, (left, right) = loop.n, loop.sides(K)
+    row = K[control] @ right
+    through = (
+        1.0 if loop.D is None else np.linalg.inv(np.eye(len(K)) - K @ loop.D)[control, control]
+    )
+    blocks = loop.close(K).A, left[:n, [control]], row[None, :n], np.array([[through]])
+    S = DenseLoop(Rounded.given(Realization.stack(*blocks, loop.boundary)), thorough=False)
+    grid = Sweep.of(loop.boundary.to_continuous(S.poles()), FLAT, loop.boundary.top, COARSE).grid
+    return gain_margins(LoopGain(S.response, grid))[1]

@@ -78,6 +78,7 @@ def _script(result: Design) -> bytes:
         *["WARNING: the closed loop is NOT STABLE."] * (not result.stable),
         *["WARNING: the constraints are NOT MET."] * (not result.feasible),
         *(f"Warning: {warning}" for warning in result.warnings),
+        *result.formulas,
         *(f"Gain {name}: {np.asarray(gain).tolist()}" for name, gain in result.gains.items()),
         f"To make a system: K = ss(Ak, Bk, Ck, Dk, Ts, {properties});",
     ]

@@ -22,7 +22,13 @@ from pyhifoo.basics.arrays import (
 )
 from pyhifoo.basics.errors import InputError, brief, one_line
 from pyhifoo.basics.templates import render
-from pyhifoo.basics.wording import pole_rows, time_base_text, time_unit_name
+from pyhifoo.basics.wording import (
+    FrequencyScale,
+    frequency_unit,
+    pole_rows,
+    time_base_text,
+    time_unit_name,
+)
 from pyhifoo.parts.algebra import holding, modelled, select, with_first_models, with_parts
 from pyhifoo.parts.base import Part, System, read_system
 from pyhifoo.parts.delay.part import Delay, dead_times
@@ -312,6 +318,12 @@ def describe_size(plant: Plant) -> str:
     count = len(plant.exact.A) if plant.exact else plant.nstates
     own = [f"{count} state{'s' * (count != 1)}"] * bool(count or not parts)
     return " and ".join([*map(str, parts), *own])
+
+
+def frequency_scale(plant: Plant) -> FrequencyScale:
+    """Return the unit in which to show a plant's frequencies: that of its data, if it has any."""
+    read_as = "; ".join(getattr(part, "units", "") for part in plant.parts)
+    return FrequencyScale.of_data(read_as, frequency_unit(plant.dt, plant.time_unit))
 
 
 def refuse_huge(plant: Plant, purpose: str) -> None:

@@ -14,14 +14,17 @@ def coverage(problem: Problem, *, certified: bool) -> list[tuple[str, str]]:
         ranges = "; ".join(str(ranges) for ranges in box.ranges if ranges)
         text = (
             f"{box.describe(box.worst)}. This is the worst case found in a search of the box "
-            f"({ranges}), and no proof that none is worse."
+            f"({ranges}), which is no proof that none is worse."
         )
         notes.append(("Worst case", text, f"the first {box.searched} scenarios"))
     rows = [
         (label, text + f" The certificate is that of {model}." * certified)
         for label, text, model in notes
     ]
+    if box:
+        listed = "; ".join(f"#{k}: {box.describe(k)}" for k in range(len(box.points)))
+        rows.append(("Scenarios", f"{listed}."))
     for diagram in problem.diagrams[:1]:
         if diagram.external and not isinstance(diagram, StandardLoop):
-            rows.append(("Inputs", f"{', '.join(diagram.external)}, which no part drives."))
+            rows.append(("Inputs", f"{', '.join(diagram.external)} (external to the diagram)."))
     return rows

@@ -9,15 +9,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyhifoo.basics.templates import render
-from pyhifoo.basics.wording import PRINTED_DIGITS, Row, frequency_unit, safe_digits, time_base_text
+from pyhifoo.basics.wording import PRINTED_DIGITS, Row, safe_digits, time_base_text
 from pyhifoo.checking.design_record import Design
 from pyhifoo.problem.objectives import MEASURES
-from pyhifoo.systems.plant import Plant, describe_size
+from pyhifoo.structures.formulas import block_structures, structure_name
+from pyhifoo.systems.plant import Plant, describe_size, frequency_scale
 from pyhifoo.text.coverage import coverage
-from pyhifoo.text.specs import spec_rows, standard_forms
+from pyhifoo.text.specs import loop_tables, spec_rows
 from pyhifoo.text.summary import (
-    control_law,
     describe_easing,
+    describe_gain_floor,
     describe_lower_bound,
 )
 
@@ -38,11 +39,12 @@ def design_html(template: str, result: Design, **values: Any) -> str:
         time_base_text,
         demand_rows,
         controller_matrices,
-        control_law,
+        describe_gain_floor,
         describe_easing,
         describe_lower_bound,
         structure_rows,
-        standard_forms,
+        loop_tables,
+        structure_name,
         coverage,
         describe_size,
     )
@@ -57,7 +59,7 @@ def measure_rows(measures: Mapping[str, Any], plant: Plant) -> list[Row]:
         if kind.takes_epsilon:
             name += f" (epsilon {measures['epsilon']:g})"
         if (key := f"{kind.name}_frequency") in measures and math.isfinite(measures[kind.name]):
-            text += f" at {measures[key]:.4g} {frequency_unit(plant.dt, plant.time_unit)}"
+            text += f" at {frequency_scale(plant).show(measures[key])}"
         rows.append((name, text))
     return rows
 
@@ -81,15 +83,16 @@ def demand_rows(result: Design) -> list[Row]:
 
 
 def structure_rows(result: Design) -> list[Row]:
-    """Return the structure's kind, then each of its settings, in words."""
-    settings = dict(result.structure)
-    kind = settings.pop("kind", "free")
-    if kind == "pid":
-        settings.pop("derivative", None)
-        kind = "P" + "".join(k[1].upper() for k in ("Ki", "Kd") if np.any(result.gains.get(k, 0)))
-    names = {"lower": "lower bounds", "upper": "upper bounds"}
-    rows = [(names.get(key, key.replace("_", " ")), _setting(s)) for key, s in settings.items()]
-    return [("Structure", kind), *rows]
+    """Return each block's structure, followed by its settings, in words."""
+    names, rows = {"lower": "lower bounds", "upper": "upper bounds"}, list[Row]()
+    for block, structure in block_structures(result.structure).items():
+        rows.append((f"Block {block}" if block else "Structure", structure_name(structure)))
+        rows += [
+            (names.get(key, key.replace("_", " ")), _setting(setting))
+            for key, setting in structure.items()
+            if key not in ("kind", "derivative", "diagonal", "factors")
+        ]
+    return rows
 
 
 def _setting(setting: Any) -> str:
@@ -97,6 +100,8 @@ def _setting(setting: Any) -> str:
         return ", ".join(f"{name} = {_setting(value)}" for name, value in setting.items())
     if isinstance(setting, list | tuple):
         return f"[{', '.join(map(_setting, setting))}]"
+    if isinstance(setting, float):
+        return f"{setting:.{PRINTED_DIGITS}g}"
     return "free" if setting is None else str(setting)
 
 
@@ -118,4 +123,4 @@ def controller_matrices(result: Design) -> tuple[list[Matrix], list[Matrix]]:
 
 
 def _cells(matrix: Any) -> list[list[str]]:
-    return [[f"{entry:.{PRINTED_DIGITS}g}" for entry in row] for row in np.atleast_2d(matrix)]
+    return [[f"{entry + 0.0:.{PRINTED_DIGITS}g}" for entry in row] for row in np.atleast_2d(matrix)]

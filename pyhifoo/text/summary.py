@@ -8,12 +8,14 @@ import numpy as np
 
 from pyhifoo.basics.arrays import Array
 from pyhifoo.basics.wording import PRINTED_DIGITS, safe_digits
-from pyhifoo.checking.design_record import Design
+from pyhifoo.checking.cautions import gain_floor
+from pyhifoo.checking.design_record import ControlledProblem, Design
 from pyhifoo.measures.spectral import largest_growth, poles_of
+from pyhifoo.structures.formulas import structure_name
 from pyhifoo.systems.closed_loop import Loop
 from pyhifoo.systems.plant import describe_size
 from pyhifoo.text.coverage import coverage
-from pyhifoo.text.specs import aligned, spec_rows, standard_forms
+from pyhifoo.text.specs import aligned, loop_tables, spec_rows
 
 WIDTH = 100
 # Up to this many states in all, the full-order optimum takes under a second, and is printed.
@@ -48,23 +50,21 @@ def describe_easing(result: Design) -> str | None:
     return f"{100 * lost:.2g}% was given up against {best}, for {bought}"
 
 
-def control_law(result: Design) -> str | None:
-    """Say what a PID's gains multiply, as there are several conventions."""
-    if result.structure.get("kind") != "pid":
+def describe_gain_floor(result: Design) -> str | None:
+    """State the lower limit that an unstable plant sets on the gain."""
+    problem = result.problem
+    if not result.stable or any(plant.is_large for plant in problem.projected.plants):
         return None
-    if dt := result.problem.dt:
-        integral, derivative = "Ki T/(z - 1)", "Kd (z - 1)/((Tf + T) z - Tf)"
-    else:
-        integral, derivative = "Ki/s", "Kd s/(Tf s + 1)"
-    given = {"Ki": integral, "Kd": derivative}
-    terms = ["Kp", *(term for name, term in given.items() if np.any(result.gains.get(name, 0)))]
-    if result.structure.get("setpoint_weights"):
-        signals = {"Kp": "(b r - y)", integral: "(r - y)", derivative: "(c r - y)"}
-        return "u = " + " + ".join(f"{term} {signals[term]}" for term in terms)
-    return (
-        f"{'C' if result.problem.diagrams else 'K'} = {' + '.join(terms)}"
-        + f", where T = {dt:g}" * bool(dt)
-    )
+    limit = gain_floor(problem, result.matrices.matrix, forced=True)
+    return limit and f"As the plant is unstable, stability is lost {limit}."
+
+
+def tables(result: ControlledProblem, *, tuned: bool = True) -> str:
+    """Set the tables of a loop's specs, margins and step response."""
+    more, notes = loop_tables(result)
+    specs = spec_rows(result.problem, result.readings, tuned=tuned)
+    texts = [*map(aligned, [specs, *more]), "\n".join(textwrap.fill(n, WIDTH) for n in notes)]
+    return "\n\n".join(filter(None, texts))
 
 
 def labelled(rows: list[tuple[str, str]]) -> list[str]:
@@ -81,11 +81,14 @@ def summarise(result: Design) -> str:
     shown = problem.plants[: len(problem.box.ranges)] if problem.box else problem.plants
     plants = ", ".join(f"{p.name or 'unnamed'} ({describe_size(p)})" for p in shown)
     plants += f", in {len(problem.plants)} scenarios" * bool(problem.box)
-    kind, seed = result.structure.get("kind", "free"), result.options.get("seed")
+    kind, seed = structure_name(result.structure), result.options.get("seed")
+    stability = filter(
+        None, ["stable" if result.stable else "NOT STABLE", describe_gain_floor(result)]
+    )
     rows = [
         ("Plant" + "s" * (len(shown) > 1), plants + ", discrete time" * bool(problem.dt)),
         *_value_rows(result),
-        ("Closed loop", "stable" if result.stable else "NOT STABLE"),
+        ("Closed loop", ". ".join(stability)),
         *coverage(problem, certified=bool(result.certificate)),
         ("Certificate", _certificate(result)),
         ("Status", f"{result.status}. {result.message}"),
@@ -93,16 +96,14 @@ def summarise(result: Design) -> str:
         ("Run", f"{result.evaluations} evaluations, {result.seconds:.1f} s, seed {seed}"),
         (
             "Controller",
-            f"order {result.order}{f', {kind}' * (kind != 'free')}, closed as {result.wiring}",
+            f"{f'{kind}, ' * (kind != 'free')}order {result.order}, closed as {result.wiring}",
         ),
     ]
-    if law := control_law(result):
-        rows.append(("", law))
-    rows += [("", form) for form in standard_forms(result)]
+    rows += [("", formula) for formula in result.formulas]
     lines = labelled(rows)
     matrices = {name: getattr(result.matrices, name) for name in ("ABCD" if result.order else "D")}
     if problem.diagrams:
-        lines[1:1] = ["", aligned(spec_rows(problem, result.readings)), ""]
+        lines[1:1] = ["", tables(result), ""]
         named = {key.rpartition(".")[0] or "C" for key in result.gains}
         names = [block.name for block in problem.diagrams[0].blocks]
         matrices = {

@@ -16,7 +16,7 @@ from pyhifoo.basics.arguments import positive_number
 from pyhifoo.basics.arrays import Array, real_array, time_base
 from pyhifoo.basics.errors import InputError, brief, located
 from pyhifoo.basics.state_space import is_system
-from pyhifoo.basics.wording import frequency_unit, short_digits, time_symbol
+from pyhifoo.basics.wording import duration_unit, frequency_unit, safe_digits, short_digits
 from pyhifoo.measures.checked import Checked
 from pyhifoo.measures.realization import Realization
 from pyhifoo.measures.sweep import Shape
@@ -24,7 +24,7 @@ from pyhifoo.parts import algebra
 from pyhifoo.parts.base import ENDLESS_POLES, System, read_system
 from pyhifoo.problem.terms import H2Term, PeakTerm, Term
 from pyhifoo.systems.closed_loop import Loop
-from pyhifoo.systems.plant import split_system
+from pyhifoo.systems.plant import frequency_scale, split_system
 from pyhifoo.tuning import time_terms
 from pyhifoo.tuning.channels import Channels
 from pyhifoo.tuning.diagram import Signals, signal_list
@@ -105,40 +105,48 @@ class Spec(ABC):
         """Yield the limits of which the spec's value is the largest."""
 
 
-def _number(unit: str = "", *, inverse: bool = False) -> Callable[[Checked, Array], str]:
+def _limit(term: Term, what: str, limit: float, unit: str = "", *, least: bool = False) -> Limit:
+    """Bound a term's cost from above or, for a `least` value, its reciprocal from below."""
+    # Both numbers are rounded alike, so that a limit that is met never reads as exceeded.
+    digits = 4 if math.isclose(float(f"{limit:.4g}"), limit, rel_tol=1e-14) else 6
+
+    def shown(value: float) -> str:
+        return f"{safe_digits(value, down=least, digits=digits)} {unit}".strip()
+
     def reached(found: Checked, _: Array) -> str:
         value = found.safe()
-        value = (1 / value if value else math.inf) if inverse else value
-        return f"{short_digits(value, down=inverse)} {unit}".strip()
+        return shown((1 / value if value else math.inf) if least else value)
 
-    return reached
+    factor = limit if least else 1 / limit
+    return Limit(term, factor, what, f"at {'least' if least else 'most'} {shown(limit)}", reached)
 
 
-def _peak(loops: Channels, loop: Loop, shape: Shape, what: str = "peak") -> Limit:
+def _peak(loops: Channels, loop: Loop, shape: Shape, what: str = "peak gain") -> Limit:
     """Bound a gain by the reciprocal of a weight."""
-    unit, period = frequency_unit(loops.plant.dt, loops.plant.time_unit), loops.period
+    scale, period = frequency_scale(loops.plant), loops.period
     if shape.band[0] >= loop.boundary.top / period:
-        raise InputError(f"the band lies beyond the Nyquist frequency, {math.pi / period:g} {unit}")
+        nyquist = scale.show(math.pi / period, 6)
+        raise InputError(f"the band lies beyond the Nyquist frequency, {nyquist}")
     flat = shape.is_flat
     plain = flat and shape.band == WHOLE_AXIS
-
-    def reached(found: Checked, _: Array) -> str:
-        value = found.safe()
-        size = (
-            short_digits(value) if flat else f"{20 * math.log10(value or 1e-300):+.2f} dB over it"
-        )
-        frequency = found.frequency / (period if plain else 1)
-        where = f" at {frequency:.3g} {unit}"
-        return size + where if value < math.inf else "inf"
-
-    asked = f"at most {1 / shape.factor:.6g}" if flat else "below the limit"
-    asked += (
-        " from {:.4g} to {:.4g} ".format(*shape.band) + unit if shape.band != WHOLE_AXIS else ""
-    )
     term = (
         PeakTerm(loop)
         if plain
         else BandTerm(loop, replace(shape, factor=1.0) if flat else shape, period)
+    )
+    level = _limit(term, what, 1 / shape.factor)
+
+    def reached(found: Checked, K: Array) -> str:
+        if not (value := found.safe()) < math.inf:
+            return "inf"
+        excess = math.ceil(2000 * math.log10(value or 1e-300)) / 100
+        beside = f"{abs(excess):g} dB {'above' if excess > 0 else 'below'} the limit"
+        where = scale.show(found.frequency / (period if plain else 1), 3)
+        return f"{level.reached(found, K) if flat else beside} at {where}"
+
+    asked, (low, high) = level.asked if flat else "below the limit curve", shape.band
+    asked += f" from {scale.show(low)}" * bool(low) + f" up to {scale.show(high)}" * (
+        high < math.inf
     )
     return Limit(term, shape.factor if flat else 1.0, what, asked, reached)
 
@@ -262,7 +270,7 @@ class Tracking(Spec):
         bound = {"num": [self.peak_error, w * self.dc_error], "den": [1, w], "dt": 0}
         loop = loops.between(self.inputs, self.outputs, less=ONE)
         limit = _peak(loops, loop, reciprocal(bound, self.band, loops.plant.dt), "error")
-        yield limit._replace(asked=f"as for {self.response_time:g} {_time_unit(loops)}")
+        yield limit._replace(asked=f"response time {self.response_time:g} {_time_unit(loops)}")
 
 
 @dataclass(frozen=True)
@@ -350,7 +358,9 @@ class Margins(Spec):
         a = max(
             math.tanh(self.gain_db * math.log(10) / 40), math.tan(math.radians(self.phase_deg) / 2)
         )
-        yield Limit(term, a, "disk", f"{self.gain_db:g} dB, {self.phase_deg:g} degrees", reached)
+        yield Limit(
+            term, a, "disk margin", f"{self.gain_db:g} dB, {self.phase_deg:g} degrees", reached
+        )
 
 
 def _one_loop(loops: Channels, at: Signals) -> Loop:
@@ -391,8 +401,7 @@ class ClassicalMargins(Spec):
         ):
             if least:
                 term = MarginTerm(_one_loop(loops, self.at), least, of_phase=what == "phase")
-                asked = f"at least {least:g} {unit}"
-                yield Limit(term, least, what, asked, _number(unit, inverse=True))
+                yield _limit(term, f"{what} margin", least, unit, least=True)
 
 
 def _check_margins(spec: Margins | ClassicalMargins) -> None:
@@ -432,16 +441,16 @@ class Crossover(Spec):
             raise InputError(f"tolerance is {self.tolerance:g}; expected from 1e-6 to below 1")
 
     def limits(self, loops: Channels) -> Iterator[Limit]:
-        unit, period = frequency_unit(loops.plant.dt, loops.plant.time_unit), loops.period
+        show, period = frequency_scale(loops.plant).show, loops.period
         low, high = (self.frequency * (1 + side * self.tolerance) for side in (-1, 1))
         if high * period >= loops.around.boundary.top:
             raise InputError(
-                f"a sampled loop must cross over below the Nyquist frequency, {math.pi / period:g} "
-                f"{unit}; sample faster"
+                "a sampled loop must cross over below the Nyquist frequency, "
+                f"{show(math.pi / period, 6)}; sample faster"
             )
         term = CrossoverTerm(_one_loop(loops, self.at), (low * period, high * period))
-        asked = f"{self.frequency:.6g} {unit} ± {100 * self.tolerance:g} %"
-        yield Limit(term, 1.0, "", asked, lambda _, K: f"{term.crossover(K) / period:.4g} {unit}")
+        asked = f"{show(self.frequency, 6)} ± {100 * self.tolerance:g} %"
+        yield Limit(term, 1.0, "", asked, lambda _, K: show(term.crossover(K) / period))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -453,11 +462,11 @@ class PhaseLag(Spec):
     def limits(self, loops: Channels) -> Iterator[Limit]:
         def reached(found: Checked, _: Array) -> str:
             lag = most + math.degrees(math.log(found.safe() or 1e-300))
-            return f"{short_digits(lag)} degrees" if found.cost else "no dip"
+            return f"{short_digits(lag)} degrees" if found.cost else "no extra lag"
 
         most = 180 - math.degrees(LEAST_PHASE)
         term = LagTerm(_one_loop(loops, self.at))
-        yield Limit(term, 1.0, "lag", f"at most {most:g} degrees", reached)
+        yield Limit(term, 1.0, "phase lag", f"at most {most:g} degrees", reached)
 
 
 @dataclass(frozen=True)
@@ -467,9 +476,6 @@ class _Bounded(Spec):
     limit: float = 1.0
 
     _positive = ("limit",)
-
-    def _limit(self, term: Term, what: str) -> Limit:
-        return Limit(term, 1 / self.limit, what, f"at most {self.limit:g}", _number())
 
 
 @dataclass(frozen=True)
@@ -487,7 +493,7 @@ class Variance(_Bounded):
     """
 
     def limits(self, loops: Channels) -> Iterator[Limit]:
-        yield self._limit(H2Term(loops.between(self.inputs, self.outputs)), "H2 norm")
+        yield _limit(H2Term(loops.between(self.inputs, self.outputs)), "H2 norm", self.limit)
 
 
 @dataclass(frozen=True)
@@ -506,7 +512,7 @@ class IntegratedError(_Bounded):
 
     def limits(self, loops: Channels) -> Iterator[Limit]:
         loop = loops.between(self.inputs, self.outputs, integrated=True)
-        yield self._limit(StaticTerm(loop), "integral")
+        yield _limit(StaticTerm(loop), "integral", self.limit)
 
 
 @dataclass(frozen=True)
@@ -525,22 +531,30 @@ class IAE(_Bounded):
 
     def limits(self, loops: Channels) -> Iterator[Limit]:
         for loop in _pairs(loops, self.inputs, self.outputs):
-            yield self._limit(time_terms.AbsoluteAreaTerm(loop, loops.period), "integral")
+            yield _limit(time_terms.AbsoluteAreaTerm(loop, loops.period), "integral", self.limit)
+
+
+def signal_pairs(
+    loops: Channels, inputs: Signals, outputs: Signals, *, matched: bool = False
+) -> list[tuple[str, str]]:
+    """Pair each input with every output or, if `matched`, with its own."""
+    starts, ends = loops.find(inputs), loops.find(outputs)
+    if matched and len(starts) > 1 and len(ends) > 1:
+        if len(starts) != len(ends):
+            raise InputError("expected as many inputs as outputs, to pair them")
+        return list(zip(starts, ends, strict=True))
+    return [(a, b) for a in starts for b in ends]
 
 
 def _pairs(
     loops: Channels, inputs: Signals, outputs: Signals, *, matched: bool = False
 ) -> list[Loop]:
-    starts, ends = loops.find(inputs), loops.find(outputs)
-    if matched and len(starts) > 1 and len(ends) > 1:
-        if len(starts) != len(ends):
-            raise InputError("expected as many inputs as outputs, to pair them")
-        return [loops.between([a], [b]) for a, b in zip(starts, ends, strict=True)]
-    return [loops.between([a], [b]) for a in starts for b in ends]
+    pairs = signal_pairs(loops, inputs, outputs, matched=matched)
+    return [loops.between([a], [b]) for a, b in pairs]
 
 
 def _time_unit(loops: Channels) -> str:
-    return "samples" if loops.plant.dt is True else time_symbol(loops.plant.time_unit)
+    return duration_unit(loops.plant.dt, loops.plant.time_unit)
 
 
 @dataclass(frozen=True)
@@ -581,39 +595,37 @@ class Step(Spec):
                 "expected at least one of overshoot, rise_time, settling_time and peak"
             )
 
+    @property
+    def is_relative(self) -> bool:
+        """Whether it has a limit that is relative to the final value, as all but the peak are."""
+        return bool(self.overshoot is not None or self.rise_time or self.settling_time)
+
     def limits(self, loops: Channels) -> Iterator[Limit]:
         period, unit = loops.period, _time_unit(loops)
         for loop in _pairs(loops, self.inputs, self.outputs) if self.peak else ():
             assert self.peak
-            term = time_terms.LargestTerm(loop, period)
-            yield Limit(term, 1 / self.peak, "peak", f"at most {self.peak:g}", _number())
-        relative = self.overshoot is not None or self.rise_time or self.settling_time
-        for loop in _pairs(loops, self.inputs, self.outputs, matched=True) if relative else ():
+            yield _limit(time_terms.LargestTerm(loop, period), "peak", self.peak)
+        for loop in (
+            _pairs(loops, self.inputs, self.outputs, matched=True) if self.is_relative else ()
+        ):
             if self.overshoot is not None:
-                factor, asked = (
-                    1 / max(self.overshoot, LEAST_OVERSHOOT),
-                    f"at most {self.overshoot:g} %",
-                )
-                yield Limit(
-                    time_terms.OvershootTerm(loop, period), factor, "overshoot", asked, _number("%")
-                )
+                most = max(self.overshoot, LEAST_OVERSHOOT)
+                yield _limit(time_terms.OvershootTerm(loop, period), "overshoot", most, "%")
             if time := self.rise_time:
                 # Whole samples, so that the limit also holds when it is read off the samples.
                 whole = (
                     max(math.floor(time / period + 1e-9), 0.5) * period if loops.plant.dt else time
                 )
-                asked = f"at most {time:g} {unit}"
-                yield Limit(
-                    time_terms.RiseTerm(loop, period), 1 / whole, "rise time", asked, _number(unit)
-                )
+                limit = _limit(time_terms.RiseTerm(loop, period), "rise time", time, unit)
+                yield limit._replace(factor=1 / whole)
             if time := self.settling_time:
                 settling = time_terms.SettlingTerm(loop, period, time)
-                reached = partial(_settling_time, settling, unit)
-                yield Limit(settling, 1.0, "settling time", f"at most {time:g} {unit}", reached)
+                limit = _limit(settling, "settling time", time, unit)
+                yield limit._replace(factor=1.0, reached=partial(_settling_time, settling, limit))
 
 
-def _settling_time(term: time_terms.SettlingTerm, unit: str, _: Checked, K: Array) -> str:
-    return f"{short_digits(term.settling_time(K))} {unit}"
+def _settling_time(term: time_terms.SettlingTerm, limit: Limit, _: Checked, K: Array) -> str:
+    return limit.reached(term.settling_time(K), K)
 
 
 @dataclass(frozen=True)
@@ -728,11 +740,10 @@ class Poles(Spec):
         rate = frequency_unit(loops.plant.dt, loops.plant.time_unit)
         for what, unit in (("decay", rate.replace("rad", "1")), ("damping", "")):
             if least := getattr(self, what):
-                asked = f"at least {least:g} {unit}".strip()
-                yield Limit(term(what), least, what, asked, _number(unit, inverse=True))
+                yield _limit(term(what), what, least, unit, least=True)
         if self.frequency < math.inf or not (self.decay or self.damping):
-            factor, asked = max(1 / self.frequency, 1e-100), f"at most {self.frequency:g} {rate}"
-            yield Limit(term("frequency"), factor, "frequency", asked, _number(rate))
+            limit = _limit(term("frequency"), "frequency", self.frequency, rate)
+            yield limit._replace(factor=max(limit.factor, 1e-100))
 
 
 KINDS: dict[str, Any] = {

@@ -278,9 +278,12 @@ class SettlingTerm(StepTerm):
             value, gradient = step.at(time)
             yield _ratio(_size((value - step.final[0], gradient - step.final[1])), band), time
 
-    def settling_time(self, K: Array) -> float:
-        """Return when the response enters the band for good."""
-        if (step := self.loop.closed(K).step()) is None or not step.complete:
+    def settling_time(self, K: Array) -> Checked:
+        """Return when the true response enters the band for good."""
+        return self.loop.closed(K).of_step(self._settled)
+
+    def _settled(self, step: StepResponse | None) -> float:
+        if step is None or not step.complete:
             return math.inf
         band = self._band(step)[0]
         last = max(step.crossings(step.final[0] + side * band).max(initial=0.0) for side in (-1, 1))

@@ -75,7 +75,7 @@ def test_every_view_shows_the_full_order_optimum():
     ("dt", "derivative", "law"),
     [
         (0, True, "K = Kp + Ki/s + Kd s/(Tf s + 1)"),
-        (0.5, False, "K = Kp + Ki T/(z - 1), where T = 0.5"),
+        (0.5, False, "K = Kp + Ki T/(z - 1)"),
     ],
 )
 def test_every_view_says_what_the_gains_of_a_pid_multiply(dt, derivative, law):

@@ -10,6 +10,7 @@ import numpy as np
 
 from pyhifoo.basics.arrays import Array
 from pyhifoo.basics.errors import InputError
+from pyhifoo.basics.wording import FrequencyScale
 from pyhifoo.measures.boundary import boundary_of
 from pyhifoo.measures.realization import Realization
 from pyhifoo.measures.weighting import Weight
@@ -84,12 +85,13 @@ class MeasuredPart(Measurements, Part):
         return MeasuredLoop(whole, [p for p in whole.parts if isinstance(p, MeasuredPart)], weight)
 
     def describe(self, frequency_unit: str) -> Account:
-        low, high = self.frequencies[[0, -1]] / self.period
+        name, size = FrequencyScale.of_data(self.units, frequency_unit)
+        low, high = self.frequencies[[0, -1]] / self.period / size
         checks = (
             f"read as {self.units}; "
             * bool(self.units)
-            + f"stability and the peaks are checked on every measured point, from {low:.3g} to "
-            f"{high:.3g} {frequency_unit}, taking the plant to have {self.unstable_poles} unstable "
+            + f"stability and the peaks are checked on every measured point, from {low:.5g} to "
+            f"{high:.5g} {name}, taking the plant to have {self.unstable_poles} unstable "
             f"poles, {self.integrators} integrators, and no resonance or right-half-plane zero "
             "that the data miss. Poles, H2 norms, time responses and peaks outside that band rest "
             "on a fit."
