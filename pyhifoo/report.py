@@ -17,7 +17,7 @@ from pyhifoo.checking.design_record import Design, OrderResults
 from pyhifoo.files.atomic import check_writable, write_atomically
 from pyhifoo.systems.closed_loop import IllPosedLoop
 from pyhifoo.systems.controller import Controller
-from pyhifoo.systems.plant import Plant, changed
+from pyhifoo.systems.plant import Plant, changed, frequency_scale
 from pyhifoo.text.html import design_html, measure_rows
 
 CAPTIONS = {
@@ -27,11 +27,15 @@ CAPTIONS = {
     "unstable.",
     "singular-values": "Singular values of the closed loop. Their peak is the H-infinity norm of "
     "the channel shown.",
-    "specs": "Each spec, with its value. What it forbids is shaded.",
-    "bode": "The loop gain at each control, with all other loops closed.",
-    "nyquist": "The same loop gain, and the largest circle round -1 that it stays out of.",
-    "family": "The closed loop of each scenario that the search of the box has found.",
-    "step": "Responses of the closed loop to unit steps.",
+    "data": "The measured points, and the fit that guided the search.",
+    "specs": "Each spec, with what it asked and what was reached. Red marks what it forbids.",
+    "bode": "The loop gain at each controller output, with any other loops closed. The bars are "
+    "the smallest gain and phase margins.",
+    "nyquist": "The same loop gain. It stays outside the shaded circle, whose radius is 1/Ms. The "
+    "dots mark the smallest gain and phase margins.",
+    "family": "The closed loop in each scenario that the search of the parameter box has found.",
+    "step": "Responses of the closed loop to unit steps. Where they are marked, the green band is "
+    "the rise time, the dot the overshoot, and the dashed line the settling time.",
     "convergence": "The best value so far, as the search itself estimated it. Only the final value "
     "is checked in full.",
 }
@@ -87,11 +91,12 @@ def draw_pictures(result: Design, sweep: OrderResults | None = None) -> list[Pic
         if result.problem.diagrams
         else ("pseudospectra", "singular-values")
     )
-    kinds = (
+    kinds: tuple[str, ...] = (
         ("family", first[0])
         if result.problem.box and not result.problem.diagrams
         else (*first, "step")
     )
+    kinds = ("data",) * any(part.is_noisy for part in result.problem.parts) + kinds
     drawings = {kind: partial(plot_result, result, kind) for kind in (*kinds, "convergence")}
     if sweep:
         drawings = {"sweep": partial(plot_order_sweep, sweep)} | drawings
@@ -153,5 +158,7 @@ def _compare(result: Design, plant: Plant) -> Comparison:
     measures += [
         (name, *(row.get(name, "undefined") for row in rows)) for name in rows[0] | rows[1]
     ]
-    poles = (pole_rows(found["poles"], plant.dt, plant.time_unit) for found in (before, after))
+    poles = (
+        pole_rows(found["poles"], plant.dt, frequency_scale(plant)) for found in (before, after)
+    )
     return Comparison(plant, measures, *poles)

@@ -16,6 +16,7 @@ from pyhifoo.files.controllers import as_controller
 from pyhifoo.files.plants import as_plants
 from pyhifoo.plots.canvas import plain
 from pyhifoo.plots.convergence import draw_convergence, draw_order_sweep as plot_order_sweep
+from pyhifoo.plots.data import draw_data
 from pyhifoo.plots.family import draw_family
 from pyhifoo.plots.portrait import Spectrum
 from pyhifoo.plots.pseudospectra import Portrayed, draw_pseudospectra
@@ -134,6 +135,8 @@ def plot_result(result: Design, kind: str | None = None, **options: Any) -> Figu
     kind = kind or default_kind(result)
     if problem.diagrams and kind in DRAWINGS:
         return DRAWINGS[kind](result, **options)
+    if kind == "data":
+        return draw_data(result, **options)
     if kind == "family":
         return draw_family(result, **options)
     if kind == "convergence":
@@ -169,7 +172,7 @@ def _titles(plants: Sequence[Plant], small: Sequence[Plant], of_models: bool = F
         if drawn is not plant:
             return f" (projection on {drawn.nstates} states)"
         models = dict.fromkeys(part.describe("").model for part in plant.parts if of_models)
-        return f" (with {' and '.join(models)})" * bool(models)
+        return f"\n(with {' and '.join(models)})" * bool(models)
 
     return [
         plain(p.name or "Plant" + f" {i}" * (len(plants) > 1)) + model(p, drawn)

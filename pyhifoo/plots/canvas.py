@@ -8,6 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from pyhifoo.basics.errors import InputError
+from pyhifoo.basics.wording import duration_unit
+from pyhifoo.systems.plant import Plant, frequency_scale
 
 # Okabe and Ito's colours, which readers with any common colour blindness can tell apart.
 BLUE, ORANGE, GREEN, RED, PURPLE = "#0072b2", "#e69f00", "#009e73", "#d55e00", "#cc79a7"
@@ -55,6 +57,32 @@ def plain(name: str) -> str:
     if len(name) > LONGEST_NAME:
         name = name[: LONGEST_NAME - 1] + "…"
     return ("\u200b" if name.startswith("_") else "") + name.replace("$", r"\$")
+
+
+def axis_labels(plant: Plant) -> tuple[str, str]:
+    """Return the labels of an axis of frequency, and of one of time."""
+    time = duration_unit(plant.dt, plant.time_unit)
+    return f"Frequency ({frequency_scale(plant).name})", f"Time ({time})"
+
+
+def decibels(gains: np.ndarray) -> np.ndarray:
+    """Return the magnitudes in decibels, with a floor that keeps them finite."""
+    return 20 * np.log10(np.maximum(np.abs(gains), 1e-15))
+
+
+def add_legend(axes: np.ndarray, ax: Any) -> Figure:
+    """Name each kind of curve once: below the panels, unless those are the caller's."""
+    figure, (handles, labels) = figure_of(axes), axes.flat[0].get_legend_handles_labels()
+    unique = dict(zip(labels, handles, strict=True))
+    style: dict[str, Any] = {"fontsize": "small", "frameon": False}
+    if len(unique) > 1 and owns_layout(ax):
+        width, height = figure.get_size_inches()
+        columns = max(int(width / (0.6 + 0.065 * max(map(len, unique)))), 1)
+        figure.set_size_inches(width, height + 0.2 * -(-len(unique) // columns))
+        figure.legend(unique.values(), unique, loc="outside lower center", ncols=columns, **style)
+    elif len(unique) > 1:
+        axes.flat[0].legend(unique.values(), unique, **style)
+    return figure
 
 
 def dress(axes: Axes, title: str, xlabel: str, ylabel: str) -> None:

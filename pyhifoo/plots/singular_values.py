@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from pyhifoo.basics.wording import frequency_unit, safe_digits
+from pyhifoo.basics.wording import safe_digits
 from pyhifoo.measures.checked import Checked
 from pyhifoo.plots.canvas import (
     BLUE,
@@ -23,6 +23,7 @@ from pyhifoo.plots.canvas import (
 )
 from pyhifoo.plots.responses import Channel, View, singular_values
 from pyhifoo.problem.terms import PeakTerm
+from pyhifoo.systems.plant import frequency_scale
 
 # Singular values this far below the typical gain are rounding errors, or of no interest.
 DEPTH = 1e-6
@@ -50,15 +51,15 @@ def _draw_singular_values(axes: Axes, view: View) -> None:
     channel = view.channel()
     found = Checked(math.inf) if channel.caveat else PeakTerm(channel.loop).check(channel.K, True)
     peak, frequency = found.safe(), found.frequency / (channel.dt or 1)
-    frequencies, H = channel.response([frequency])
+    (grid, H), (unit, size) = channel.response([frequency]), frequency_scale(view.plant)
+    frequencies, frequency = grid / size, frequency / size
     values = singular_values(H)[:, :MOST_CURVES]
     axes.plot(frequencies, values[:, 0], color=BLUE, label=view.loop)
     others = axes.plot(frequencies, values[:, 1:], color=BLUE, alpha=0.4, linewidth=1)
     for line in others[:1]:
         line.set_label("its smaller singular values")
     if view.controller and not view.weight:
-        _draw_open_loop(axes, view.channel(closed=False), frequencies)
-    unit = frequency_unit(channel.dt, view.plant.time_unit)
+        _draw_open_loop(axes, view.channel(closed=False), grid, size)
     if math.isfinite(peak):
         _mark_peak(axes, peak, frequency, frequencies, unit)
     if view.bound is not None:
@@ -76,10 +77,11 @@ def _draw_singular_values(axes: Axes, view: View) -> None:
     axes.legend(fontsize="small")
 
 
-def _draw_open_loop(axes: Axes, channel: Channel, span: np.ndarray) -> None:
+def _draw_open_loop(axes: Axes, channel: Channel, span: np.ndarray, size: float) -> None:
     frequencies, H = channel.response(span[[0, -1]].tolist())
     style: dict[str, Any] = {"color": GREY, "linewidth": 1, "zorder": 1}
-    axes.plot(frequencies, singular_values(H)[:, 0], label=f"open loop{channel.caveat}", **style)
+    label = f"open loop{channel.caveat}"
+    axes.plot(frequencies / size, singular_values(H)[:, 0], label=label, **style)
 
 
 def _mark_peak(axes: Axes, peak: float, frequency: float, span: np.ndarray, unit: str) -> None:

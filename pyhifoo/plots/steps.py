@@ -9,8 +9,7 @@ from matplotlib.figure import Figure
 
 from pyhifoo.basics.arguments import positive_number
 from pyhifoo.basics.errors import InputError, brief
-from pyhifoo.basics.wording import time_symbol
-from pyhifoo.plots.canvas import COLOURS, dress, figure_of, owns_layout, panels, plain
+from pyhifoo.plots.canvas import COLOURS, axis_labels, dress, figure_of, owns_layout, panels, plain
 from pyhifoo.plots.responses import View
 
 MOST_INPUTS, MOST_OUTPUTS = 4, 6
@@ -41,8 +40,7 @@ def draw_steps(
         _draw_view(axes, view, columns, rows, duration, colour)
         for view, colour in zip(shown, cycle(COLOURS))
     ]
-    plant = views[0].plant
-    time = "Samples" if plant.dt is True else f"Time ({time_symbol(plant.time_unit)})"
+    time = axis_labels(views[0].plant)[1]
     for (row, column), one in np.ndenumerate(axes):
         title = "" if row else f"Step in {plain(columns[column])}"
         dress(one, title, time * (row == len(rows) - 1), "" if column else plain(rows[row]))
