@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
+
 import numpy as np
 from scipy.linalg import svdvals
 
-from pyhifoo.basics.arrays import Array
+from pyhifoo.basics.arrays import Array, solve_shifted
 from pyhifoo.measures.boundary import Boundary
 from pyhifoo.measures.realization import EPS, balancing_scale
 from pyhifoo.measures.spectral import poles_of
@@ -52,7 +54,7 @@ def _fixed_mode(plant: Plant, boundary: Boundary) -> tuple[complex, str] | None:
         if unstable and np.abs(moved - pole).min() <= CLUSTER * size:
             # Poor coordinates can make any mode look hidden, so two choices must agree.
             cause = _hidden(*plain, pole)
-            if cause and _hidden(*_equilibrated(*plain), pole):
+            if cause and _hidden(*_equilibrated(*plain), pole) and not _shows(*plain, poles, pole):
                 parts = (part * (abs(part) > ROUNDING * size) for part in (pole.real, pole.imag))
                 return complex(*parts) + 0.0, cause
     return None
@@ -63,6 +65,22 @@ def _hidden(A: Array, B: Array, C: Array, pole: complex) -> str | None:
     blocks = {"uncontrollable": (shifted, size * B), "unobservable": (shifted.T, size * C.T)}
     smallest = {cause: svdvals(np.hstack(block))[-1] for cause, block in blocks.items()}
     return next((c for c, value in smallest.items() if value <= len(A) * ROUNDING * size), None)
+
+
+def _shows(A: Array, B: Array, C: Array, poles: Array, pole: complex) -> bool:
+    """Tell whether the response grows towards a pole by the power of its multiplicity.
+
+    Then it is not hidden, though beside far faster poles the ranks may say so.
+    """
+    distances = np.append(np.sort(np.abs(poles - pole)), np.abs(A).max() or 1.0)
+    count = 1 + int(np.argmax(distances[1:] * CLUSTER > distances[:-1]))
+    points = pole + distances[count] * np.array([1e-2, 1e-3]) * (1 + 1j)
+    with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+        far, near = np.abs(C @ solve_shifted(A, points, B)).max(axis=(1, 2))
+        return bool(
+            distances[count] * CLUSTER > distances[count - 1] and near > 10 ** (count - 0.1) * far
+        )
+    return False
 
 
 def _equilibrated(A: Array, B: Array, C: Array) -> tuple[Array, Array, Array]:

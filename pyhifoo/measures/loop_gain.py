@@ -75,6 +75,7 @@ class LoopGain:
         at_gain, at_phase = self._turning(self._rises), self._turning(self._turns)
         high = self.gain[at_gain] > -GRAZING
         near = (np.abs(self.phase[at_phase]) < GRAZING) & (self.gain[at_phase] > -FAR / 4)
+        near |= (self.gain[at_phase] > 0) & (np.abs(self.phase[at_phase]) < math.pi / 2)
         turning = np.append(at_gain[high], at_phase[near])
         wanted[turning - 1] = wanted[turning] = True
         return np.flatnonzero(wanted & self._wide)

@@ -82,8 +82,9 @@ class PlantLimits:
         # Integrators and unstable poles lag from the start.
         integrators = round(math.log(sizes[0] / sizes[1]) / math.log(grid[1] / grid[0]))
         unstable = int((poles.real > 1e-3 * np.abs(poles) + 1e2 * rest).sum())
-        phases = np.unwrap(np.angle(determinants))
-        lags = (phases[0] - phases + math.pi * unstable) / count + integrators * math.pi / 2
+        phases = np.unwrap(np.angle(determinants * 1j ** (integrators * count)))
+        start = round(phases[0] / math.pi) * math.pi
+        lags = (start - phases + math.pi * unstable) / count + integrators * math.pi / 2
         # A resonance or an antiresonance is too narrow to set a gain by.
         gains = np.maximum.accumulate(median_filter(1 / sizes, DENSITY // 4 + 1, mode="nearest"))
         sign = np.sign((determinants[0] * 1j**integrators).real) * (-1) ** unstable * (p == m == 1)

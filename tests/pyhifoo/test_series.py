@@ -8,7 +8,15 @@ from pyhifoo.structures import as_structure, from_description
 from pyhifoo.structures.maps import Frame, Guess
 from pyhifoo.systems.controller import Controller
 
-NAMES = ["pi*lead*notch", "type3", "lead", "pid*lowpass2*lowpass", "pd*notch*notch", "integrator", "p"]
+NAMES = [
+    "pi*lead*notch",
+    "type3",
+    "lead",
+    "pid*lowpass2*lowpass",
+    "pd*notch*notch",
+    "integrator",
+    "p",
+]
 
 
 def drawn(structure, dt, seed=0, shape=(1, 1), order=0):
@@ -53,7 +61,7 @@ def formula(factors, g, x, T):
 @pytest.mark.parametrize("dt", [0, 0.05])
 @pytest.mark.parametrize("name", NAMES)
 def test_a_series_is_its_formula_with_true_slopes_and_is_found_again(name, dt):
-    structure = from_description(as_structure(name).describe())
+    structure = from_description(Series(name).describe())
     parameters, theta = drawn(structure, dt)
     K, gains = controller(parameters, theta), parameters.gains(theta)
     points = np.exp(1j * dt * np.geomspace(0.1, 30, 9)) if dt else 1j * np.geomspace(0.1, 30, 9)

@@ -39,6 +39,11 @@ def test_no_pi_stabilises_a_mass():
     assert tune(7 / s**2, "pi", **QUICK).status is Status.NOT_STABILIZED
 
 
+def test_a_mass_in_microseconds_is_not_called_uncontrollable():
+    G = 1e10 * (s * s + 1e4 * s + 3e11) / (s * s * (s * s + 2e4 * s + 1e12))
+    assert tune(delay(G, 3e-9), refine=False, **QUICK).stable
+
+
 def test_the_unit_of_time_changes_nothing():
     slow, fast = (tune(delay(1 / (T * s + 1), T), "pi", **QUICK).gains for T in (3600, 1e-6))
     assert (slow["Kp"], 3600 * slow["Ki"]) == pytest.approx((fast["Kp"], 1e-6 * fast["Ki"]), 1e-5)
