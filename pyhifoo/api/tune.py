@@ -130,9 +130,8 @@ def tune_for_loads(
     if result.feasible and is_optional and _is_conditional(result) and tuning.may_go_on(result):
         safer = tuning.solved(goals, [*limits, PhaseLag(name="Lag below the crossover")], result)
         result = safer if safer.feasible else result
-    chosen = (
-        " No goal was given, so the loop is tuned to reject load steps, within the limits shown."
-    )
+    within = f"S and T at most {peak:g}, and the other limits" if peak else "the limits"
+    chosen = f" No goal was given, so load steps are rejected as well as {within} shown allow."
     return replace(result, message=result.message + chosen)
 
 

@@ -30,6 +30,8 @@ ON_BOUNDARY = 1e-12
 CLUSTERED = 0.05
 # A norm within this multiple of a negligible one is on its way to zero.
 ALL_BUT_ZERO = 1e5
+# A spec that is missed by this share is met in every digit that is printed.
+UNSEEN = 1e-4
 # Rounding moves a double pole this far, relative to the fastest.
 DOUBLE_POLE = 1e-7
 
@@ -220,7 +222,9 @@ def _fragile(criteria: Criteria, K: Array, found: Assessment) -> str | None:
     rounded = assess_matrix(criteria, printed, thorough=False)
     if not rounded.stable:
         effect = "makes the loop unstable"
-    elif found.feasible and any(rounded.violations):
+    elif found.feasible and max(rounded.violations, default=0) > UNSEEN * bool(
+        criteria.problem.diagrams
+    ):
         effect = "breaks a constraint"
     elif _change(criteria.problem, found, rounded) > NOTICEABLE:
         effect = f"changes the value to {rounded.value:.6g}"

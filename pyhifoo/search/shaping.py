@@ -177,9 +177,15 @@ class Shaper:
         rates = option.crossover * np.geomspace(1, 1.5, self.stage.order)
         usual = self.stage.scaling.at_peak(rates)
         gain = np.where(path.wiring.any(), usual.gain, size)
-        roots = (np.full(count, math.sqrt(size)) for count in usual.gain.shape)
+        rows, columns = (np.full(count, math.sqrt(size)) for count in usual.gain.shape)
         centre, sizes = parameters.typical(
-            Guess(gain, *roots, rates, (*option.notches, *sorted(path.resonances, reverse=True)))
+            Guess(
+                gain,
+                rows,
+                columns,
+                rates,
+                (*option.notches, *sorted(path.resonances, reverse=True)),
+            )
         )
         centre = centre + 0.1 * sizes * rng.standard_normal(len(sizes))
         theta = np.where(group.parameters, centre, theta)

@@ -32,6 +32,7 @@ LFT_LIMIT = 5e6
 CLEAR_MARGIN = 0.05
 # Rounding noise counts this many times against a candidate, so that values can be reproduced.
 NOISE_AVERSION = 100.0
+AT_BOUND = 1e-14
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,6 +152,9 @@ class Stage:
     ) -> Candidate | None:
         """Check the controller that these parameters give, if they give one."""
         theta = np.clip(theta, self.parameters.lower, self.parameters.upper)
+        # A gain that has come to rest on a bound of zero is zero, and not 1e-31.
+        on_zero = (self.parameters.lower == 0) | (self.parameters.upper == 0)
+        theta = np.where(on_zero & (np.abs(theta) < AT_BOUND * scale), 0.0, theta)
         K = self.parameters.matrix(theta)
         if K is None:
             return None

@@ -226,10 +226,8 @@ def adopt(stage: Stage, controller: Controller) -> Candidate | None:
     if missing := stage.order - controller.order:
         controller = with_idle_states(controller, np.full(missing, _idle_pole(stage, controller)))
     theta, parameters = controller.source, stage.parameters
-    is_own = theta is not None and len(theta) == parameters.size
-    if theta is None or not (
-        is_own and np.array_equal(parameters.matrix(theta), controller.matrix)
-    ):
+    K = parameters.matrix(theta) if theta is not None and len(theta) == parameters.size else None
+    if theta is None or K is None or not np.array_equal(K, controller.matrix):
         theta = parameters.fit(controller)
     found = stage.candidate(theta, stage.typical()[1])
     # No aversion to noise here: a rival must be better outright, so no order comes out worse.

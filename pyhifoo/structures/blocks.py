@@ -72,8 +72,8 @@ class BlocksMap(ParameterMap):
         self.fixed_dynamics = all(p.fixed_dynamics or not p.frame.order for p in self.maps)
         self.logarithmic = np.concatenate([part.logarithmic for part in self.maps])
         self._gather_bounds()
-        if all(part.given_start is not None for part in self.maps):
-            self.given_start = np.hstack([part.given_start for part in self.maps])  # type: ignore[type-var]
+        starts = [part.given_start for part in self.maps if part.given_start is not None]
+        self.given_start = np.concatenate(starts) if len(starts) == len(self.maps) else None
 
     def _gather_bounds(self) -> None:
         self.lower = np.concatenate([part.lower for part in self.maps])

@@ -18,7 +18,7 @@ from pyhifoo.measures.spectral import poles_of
 from pyhifoo.measures.sweep import response
 from pyhifoo.parts.algebra import modelled
 from pyhifoo.parts.dense import realization_of
-from pyhifoo.structures import PID, Series
+from pyhifoo.structures import PID, Series, TransferFunction
 from pyhifoo.structures.base import Structure
 from pyhifoo.structures.series import HEADS
 from pyhifoo.tuning import specs
@@ -117,11 +117,7 @@ class Defaults:
         structure = self.diagrams[0].blocks[0].structure
         if isinstance(structure, PID) and structure.name.endswith(("PI", "I")):
             return specs.IntegratedError("d", "y")
-        factors = structure.factors if isinstance(structure, Series) else ()
-        integrates = {"pi", "pid", "integrator"} & {*factors} or getattr(
-            structure, "integrators", 0
-        )
-        if integrates or (isinstance(structure, PID) and "I" in structure.name):
+        if _integrates(structure):
             return specs.Gain("d", "y", {"num": [1, 0], "den": [1]}, name="Load step, from d to y")
         return specs.Gain("d", "y", 1.0, name="Load gain, from d to y")
 
@@ -147,6 +143,14 @@ class Defaults:
         signs, block = {plant.sign for plant in self.plants}, self.diagrams[0].blocks[0]
         structure = _with_sign(block.structure, signs.pop() if len(signs) == 1 else 0)
         return [with_blocks(each, [replace(block, structure=structure)]) for each in self.diagrams]
+
+
+def _integrates(structure: Structure) -> bool:
+    if isinstance(structure, Series):
+        return bool({"pi", "pid", "integrator"} & {*structure.factors})
+    if isinstance(structure, TransferFunction):
+        return bool(structure.integrators)
+    return isinstance(structure, PID) and "I" in structure.name
 
 
 def _with_sign(structure: Structure, sign: int) -> Structure:
