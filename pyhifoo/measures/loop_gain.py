@@ -26,7 +26,7 @@ COARSE = 1.0
 # The gain or the phase may touch its level if it turns back this near to it.
 GRAZING = 0.3
 # A delay brings endless phase crossings. Each round follows so many of the worst.
-FOLLOWED, ROUNDS = 6, 30
+FOLLOWED, ROUNDS = 6, 20
 
 
 class Place(NamedTuple):
@@ -71,12 +71,14 @@ class LoopGain:
         cells, gains = self._phase_cells()
         deciding = self._wide[cells] & (np.abs(gains) <= self._least(cells, gains))
         wanted[cells[deciding][np.argsort(np.abs(gains[deciding]))[:FOLLOWED]]] = True
-        wanted[cells[gains > 0]] = True
+        wanted[cells[gains > 0][-FOLLOWED:]] = True
         at_gain, at_phase = self._turning(self._rises), self._turning(self._turns)
-        high = self.gain[at_gain] > -GRAZING
-        near = (np.abs(self.phase[at_phase]) < GRAZING) & (self.gain[at_phase] > -FAR / 4)
-        near |= (self.gain[at_phase] > 0) & (np.abs(self.phase[at_phase]) < math.pi / 2)
-        turning = np.append(at_gain[high], at_phase[near])
+        at_gain = at_gain[self.gain[at_gain] > -GRAZING]
+        gains, phases = self.gain[at_phase], np.abs(self.phase[at_phase])
+        at_phase = at_phase[phases < np.where(gains > 0, math.pi / 2, GRAZING * (gains > -FAR / 4))]
+        # Noise brings endless extrema, of which those nearest to the critical point matter.
+        turning = np.append(at_gain, at_phase)
+        turning = turning[np.argsort(np.abs(self.gain[turning]))[: 2 * FOLLOWED]]
         wanted[turning - 1] = wanted[turning] = True
         return np.flatnonzero(wanted & self._wide)
 
