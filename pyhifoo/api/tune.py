@@ -41,7 +41,7 @@ from pyhifoo.tuning.defaults import ROBUSTNESS, Defaults, PlantLimits, longest_f
 from pyhifoo.tuning.demands import listed_specs, structure_of, tuning_problem
 from pyhifoo.tuning.diagram import Diagram, StandardLoop, with_blocks
 from pyhifoo.tuning.loose_ends import refuse_loose_ends
-from pyhifoo.tuning.specs import Complementary, Crossover, PhaseLag, Sensitivity, Spec
+from pyhifoo.tuning.specs import Complementary, Crossover, Sensitivity, Spec
 
 _OPTIONS = {
     name: parameter.default
@@ -128,7 +128,7 @@ def tune_for_loads(
             break
     is_optional = not any(plant.needs_gain for plant in defaults.plants)
     if result.feasible and is_optional and _is_conditional(result) and tuning.may_go_on(result):
-        safer = tuning.solved(goals, [*limits, PhaseLag(name="Lag below the crossover")], result)
+        safer = tuning.solved(goals, [*limits, defaults.lag_limit], result)
         result = safer if safer.feasible else result
     within = f"S and T at most {peak:g}, and the other limits" if peak else "the limits"
     chosen = f" No goal was given, so load steps are rejected as well as {within} shown allow."

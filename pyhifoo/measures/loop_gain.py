@@ -129,14 +129,18 @@ class LoopGain:
         """Return where the phase, or else the gain, turns back."""
         return [*map(self.place, self._turning(self._turns if of_phase else self._rises).tolist())]
 
-    def deepest_lags(self) -> list[Place]:
-        """Return the phase's minima below the first crossover, from which that is counted on."""
-        first = int(np.argmax(self.gain <= 0))
-        phase = self.phase[first] - np.cumsum(self._turns[:first][::-1])[::-1]
+    def deepest_lags(self, start: float) -> list[Place]:
+        """Return the phase's minima from a frequency on, where the gain is above 1."""
+        first = int(self.frequencies.searchsorted(start * (1 - 1e-8)))
+        phase = np.append(0, np.cumsum(self._turns))
+        phase += (self.phase[first] + math.pi / 2) % (2 * math.pi) - math.pi / 2 - phase[first]
+        minima = [
+            k for k in self._turning(self._turns).tolist() if k > first and self._turns[k] > 0
+        ]
         return [
             Place(float(self.frequencies[k]), complex(self.gain[k], phase[k]))
-            for k in self._turning(self._turns).tolist()
-            if k < first and self._turns[k] > 0
+            for k in (first, *minima)
+            if self.gain[k] > 0 and phase[k] > -math.pi
         ]
 
     @property

@@ -28,8 +28,9 @@ from pyhifoo.tuning.diagram import Diagram, StandardLoop, with_blocks
 ROBUSTNESS = (1.4, 2.0, 4.0)
 # No PID crosses over soundly where a plant lags by more than the first, and no PI by the second.
 MOST_LAG, PI_LAG = math.radians(200), math.radians(120)
-# A model is trusted up to this multiple of its fastest pole or zero.
-BEYOND_MODEL = 3.0
+# A model is trusted up to this multiple of its fastest pole or zero, and followed from its slowest
+# over the second.
+BEYOND_MODEL, BELOW_MODEL = 3.0, 30.0
 # Noise may reach the control with this multiple of the gain that crosses over at the plant's limit.
 NOISE_GAIN = 5.0
 # Where nothing is known of a plant, T stays below this, which keeps the loop gain below 2/3.
@@ -74,7 +75,10 @@ class PlantLimits:
             rates = np.array([1e-3 * at_one ** (count / max(system.n, 1)) or 1.0])
         known = min((part.known_up_to for part in true.parts), default=math.inf)
         high = min(BEYOND_MODEL * rates.max(), boundary.top / 2, period * known / BEYOND_MODEL)
-        high, low = max(high, min(period * reach, boundary.top)), min(rates.min(), high) / 30
+        high, low = (
+            max(high, min(period * reach, boundary.top)),
+            min(rates.min(), high) / BELOW_MODEL,
+        )
         grid = np.geomspace(low, high, int(DENSITY * math.log10(high / low)))
         H = response(system, boundary.from_continuous(grid * (1e-3 + 1j)))
         sizes = np.linalg.svd(H, compute_uv=False)[:, -1] + 1e-300
@@ -136,6 +140,12 @@ class Defaults:
             band = 0.9 * known, math.inf
             found.append(specs.Complementary(ROLLED_OFF, band=band, name="T beyond the data"))
         return found
+
+    @property
+    def lag_limit(self) -> specs.Spec:
+        """The limit that rules out conditional stability, from a third of the slowest pole on."""
+        start = min(float(plant.frequencies[0]) for plant in self.plants) * BELOW_MODEL / 3
+        return specs.PhaseLag(start=start, name="Lag below the crossover")
 
     @property
     def signed(self) -> list[Diagram]:

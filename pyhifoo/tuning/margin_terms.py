@@ -139,8 +139,8 @@ class CrossoverTerm(LoopGainTerm):
 
 
 class LagTerm(LoopGainTerm):
-    """The exponential of the lag beyond that allowed, where that is deepest below the crossover."""
+    """The exponential of the lag beyond that allowed, from the mark up to the crossover."""
 
     def _costs(self, gain: LoopGain) -> Iterator[Cost]:
-        for frequency, log in gain.deepest_lags():
+        for frequency, log in gain.deepest_lags(self.marks[0]):
             yield Cost(value := math.exp(LEAST_PHASE - log.imag), frequency, 1j * value)

@@ -455,9 +455,15 @@ class Crossover(Spec):
 
 @dataclass(frozen=True, kw_only=True)
 class PhaseLag(Spec):
-    """Keeps a loop from being conditionally stable, by its phase below the crossover."""
+    """Keeps a loop from being conditionally stable, by its phase from `start` to the crossover.
 
+    With two integrators the lag begins at 180 degrees, so it cannot count from zero.
+    """
+
+    start: float
     at: Signals = "u"
+
+    _positive = ("start",)
 
     def limits(self, loops: Channels) -> Iterator[Limit]:
         def reached(found: Checked, _: Array) -> str:
@@ -465,7 +471,7 @@ class PhaseLag(Spec):
             return f"{short_digits(lag)} degrees" if found.cost else "no extra lag"
 
         most = 180 - math.degrees(LEAST_PHASE)
-        term = LagTerm(_one_loop(loops, self.at))
+        term = LagTerm(_one_loop(loops, self.at), (self.start * loops.period,))
         yield Limit(term, 1.0, "phase lag", f"at most {most:g} degrees", reached)
 
 

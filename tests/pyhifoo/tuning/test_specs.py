@@ -109,7 +109,7 @@ def test_every_gradient(dt):
     classical = [specs.ClassicalMargins(*pair) for pair in ((6, 0), (0, 60))]
     classical += [specs.Crossover(frequency) for frequency in (0.2, 2)]
     assert_gradients(plant, EVERY + classical, pid, np.array([1.2, 0.5, 0.3]))
-    assert_gradients(plant, [PhaseLag()], pid, np.array([2.5, 2.5, 4]))
+    assert_gradients(plant, [PhaseLag(start=0.3)], pid, np.array([2.5, 2.5, 4]))
 
 
 def test_margins_of_one_loop_are_python_controls():
