@@ -45,8 +45,8 @@ RETREAT = (0.01, 0.05, 0.25, 1.0)
 DISAGREEMENT = 0.1
 
 _CERTIFIED_WITH_BOUND = (
-    "The controller is locally stationary among those that are no harsher. Without that bound, "
-    "the value only creeps towards its limit."
+    "To first order, no small change improves the result without making the controller harsher "
+    "(a higher gain, faster poles or a slower decay). Harsher ones were only slightly better."
 )
 _AT_THE_BOUND = (
     "The value is checked, but not certified: the optimum is flat over all frequencies. It is "
@@ -57,15 +57,15 @@ _FAR_FROM_MODEL = (
     "search worked differs from that by over 5%. With measured data, average more sweeps."
 )
 _HURRIED = (
-    "The search of the box was cut short, so a worse case may well exist. Let evaluate search it "
-    "in full."
+    "The search of the parameter ranges was cut short, so a worse case may well exist. Call "
+    "evaluate on this controller to search them in full."
 )
 _NOT_YET_FEASIBLE = (
     "max_time ran out before all constraints were met, which may well be possible. Raise it, or "
     "use this design as init."
 )
 _MESSAGES = {
-    Status.CERTIFIED: "The controller is locally stationary, to the certificate's tolerances.",
+    Status.CERTIFIED: "To first order, no small change of the controller improves the result.",
     Status.SATISFIED: "The controller meets everything that was asked.",
     Status.TIME_LIMIT: "max_time cut the search short. Raise it, or use this design as init.",
     Status.INTERRUPTED: "This is the best controller so far. To go on, use it as init.",
@@ -257,7 +257,7 @@ class Conclusion:
         stage, rival = lower[-1]
         return [
             f"Order {stage.order} did better, with {rival.assessment.value:.6g}: under these "
-            "bounds, penalty or structure, a further state has a cost."
+            "bounds, penalty or structure, an extra state makes the result worse."
         ]
 
     def _search_warnings(self, best: Candidate) -> list[str]:

@@ -130,8 +130,10 @@ def tune_for_loads(
     if result.feasible and is_optional and _is_conditional(result) and tuning.may_go_on(result):
         safer = tuning.solved(goals, [*limits, defaults.lag_limit], result)
         result = safer if safer.feasible else result
-    within = f"S and T at most {peak:g}, and the other limits" if peak else "the limits"
-    chosen = f" No goal was given, so load steps are rejected as well as {within} shown allow."
+    within = f"peaks of S and T of {peak:g} and the other limits" if peak else "the limits"
+    chosen = (
+        f" No goal was given, so the loop is tuned to reject load steps, within {within} shown."
+    )
     return replace(result, message=result.message + chosen)
 
 
@@ -228,7 +230,7 @@ class _Tuning:
                     f"At that crossover the plant lags by {lag:.0f} degrees. Choose another, or a "
                     "structure with more lead."
                 )
-        return "Loosen by that factor, or try a freer structure."
+        return "Loosen the limits by that factor, or try a structure with more parameters."
 
 
 def _with_integrator(diagrams: list[Diagram]) -> list[Diagram] | None:

@@ -40,17 +40,24 @@ Examples:
 )
 @click.option("--stable-controller", is_flag=True, help="The controller itself must be stable.")
 @click.option("--max-gain", type=float, metavar="G", help="Bound every entry of the controller.")
-@click.option("--penalty", type=float, metavar="W", help="Add W times the controller's size.")
+@click.option(
+    "--penalty",
+    type=float,
+    metavar="W",
+    help="Add W times the norm of the controller's matrices to the cost.",
+)
 @click.option(
     "--slack",
     type=float,
     metavar="S",
-    help="Give up this share for a gentler controller. By default 0.001.",
+    help="Give up this fraction of the objective for a gentler controller. By default 0.001.",
 )
 @count_options
 @click.option("--init", metavar="FILE", help="Start from this controller or design.json.")
 @click.option("--seed", type=int, metavar="S", help="Repeat a run exactly.")
-@click.option("--starts", type=int, metavar="N", help="Starts to try. By default, while they pay.")
+@click.option(
+    "--starts", type=int, metavar="N", help="Starts to try. By default, until more stop helping."
+)
 @click.option("--max-time", type=float, metavar="T", help="Stop searching after T seconds.")
 @click.option("--method", metavar="NAME", help="A method of hanso, such as bfgs or gs.")
 @click.option("--refine/--no-refine", default=None, help="Refine the best point, as by default.")

@@ -22,17 +22,27 @@ Examples:
     "--structure", metavar="NAME", help="pi, pid, pi*lead*notch, type3, ... By default pid."
 )
 @click.option("--order", type=int, metavar="K", help="States of a controller without a structure.")
-@click.option("--ms", type=float, metavar="M", help="The largest peak of the sensitivity.")
-@click.option("--mt", type=float, metavar="M", help="The same, of the complementary sensitivity.")
-@click.option("--crossover", metavar="W", help="In radians per time unit, or as 20Hz or 5kHz.")
-@click.option("--pm", type=float, metavar="DEG", help="The least phase margin. With --gm, 30.")
-@click.option("--gm", type=float, metavar="DB", help="The least gain margin. With --pm, 6.")
+@click.option("--ms", type=float, metavar="M", help="Limit the peak of the sensitivity S to M.")
+@click.option("--mt", type=float, metavar="M", help="Limit the peak of T = 1 - S to M.")
+@click.option(
+    "--crossover",
+    metavar="W",
+    help="The crossover frequency: in radians per time unit, or as 20Hz or 5kHz.",
+)
+@click.option(
+    "--pm", type=float, metavar="DEG", help="Minimum phase margin. It is 30 if only --gm is given."
+)
+@click.option(
+    "--gm", type=float, metavar="DB", help="Minimum gain margin. It is 6 if only --pm is given."
+)
 @click.option("--max-gain", type=float, metavar="G", help="Bound every entry of the controller.")
 @click.option("--method", metavar="NAME", help="The local method, as for design.")
 @click.option("--slack", type=float, metavar="S", help="As for design. By default 0.001.")
 @click.option("--init", metavar="FILE", help="Start from this controller or design.json.")
 @click.option("--seed", type=int, metavar="S", help="Repeat a run exactly.")
-@click.option("--starts", type=int, metavar="N", help="Starts to try. By default, while they pay.")
+@click.option(
+    "--starts", type=int, metavar="N", help="Starts to try. By default, until more stop helping."
+)
 @click.option("--max-time", type=float, metavar="T", help="Stop searching after T seconds.")
 @click.option("--workers", type=int, metavar="N", help="Processes to use.")
 @click.option("--scheduler", metavar="ADDRESS", help="Run the starts on this Dask cluster.")

@@ -25,8 +25,8 @@ from pyhifoo.measures.transient import StepResponse
 from pyhifoo.measures.weighting import Weight
 
 ENDLESS_POLES = (
-    "damping and frequency have no meaning with a delay, whose endless poles grow ever faster and "
-    "less damped. Bound the decay"
+    "damping and frequency have no meaning with a delay, which gives the loop infinitely many "
+    "poles, ever faster and less damped. Bound the decay"
 )
 
 

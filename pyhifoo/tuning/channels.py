@@ -122,7 +122,9 @@ class Channels:
                     name for name in self._diagram().controls if name not in self.find(self.cut)
                 ]
                 if not inside:
-                    raise InputError("open cuts every block off, so no pole can move")
+                    raise InputError(
+                        "the signals in open= disconnect every block, so no pole can move"
+                    )
                 loop = self.between(inside, inside)
             self._loops["whole"] = loop.channel((), ())
         return self._loops["whole"]

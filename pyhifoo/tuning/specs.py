@@ -366,7 +366,9 @@ class Margins(Spec):
 def _one_loop(loops: Channels, at: Signals) -> Loop:
     """Return the sensitivity at a single signal."""
     if len(found := loops.find(at)) > 1:
-        raise InputError(f"at names {len(found)} signals; give a spec for each, as at={found[0]!r}")
+        raise InputError(
+            f"at= covers {len(found)} signals; give a spec for each, as at={found[0]!r}"
+        )
     return loops.between(at, at)
 
 

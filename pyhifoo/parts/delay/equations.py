@@ -78,8 +78,8 @@ class Cells(NamedTuple):
 def too_many_cells() -> Undecided:
     """Return the answer of a sweep that has given up."""
     return Undecided(
-        "the loop's gain stays near 1 over so many turns of its delay that it cannot be followed. "
-        "Lower the gain at high frequencies"
+        "the loop gain stays near 1 while the delay turns its phase through too many cycles to "
+        "check. Lower the gain at high frequencies"
     )
 
 
@@ -145,8 +145,8 @@ class Equations:
         if np.linalg.matrix_power(links, len(links)).any():
             raise InputError(
                 "the loop is of neutral type: a delayed signal returns to itself through direct "
-                "feedthrough, so the least change in a delay can unsettle it. Add the actuator's "
-                "or the sensor's lag, or use a strictly proper controller"
+                "feedthrough, so the least change in a delay can make it unstable. Add the "
+                "actuator's or the sensor's lag, or use a strictly proper controller"
             )
 
     def state_matrix(self, factors: Array, *, sizes: bool = False) -> Array:

@@ -35,7 +35,7 @@ class Delay(Part):
 
     precedence, refinements, worthwhile = 0, 8, 3.0
     how_to_model = "approximate it first, as with pade(G, 3)"
-    listed_poles = "A delay brings endless poles. These are the least stable of the exact loop."
+    listed_poles = "A delay gives infinitely many poles. These are the exact loop's least stable."
     why_unproved = "with a delay, the poles are counted in floating point"
     ports = 1
 

@@ -118,7 +118,9 @@ class SparsePoles:
                 pole = found
             elif not (gaps := gaps[1:]):
                 break
-        raise Undecided("the full loop has too many poles at its edge to find the outermost")
+        raise Undecided(
+            "too many poles of the full loop decay at similar rates to find the slowest"
+        )
 
     def near(self, point: complex, count: int = NEARBY_POLES) -> Array:
         """Return the poles near a point, the outermost first."""
@@ -218,7 +220,9 @@ class SparseLoop(ClosedLoop):
 
     def response(self, frequencies: Array) -> Array:
         if not (self.narrow and self.is_stable):
-            raise Undecided("the response of an unstable or wide large loop is not expanded")
+            raise Undecided(
+                "a large loop's response is computed only if it is stable, and for few signals"
+            )
         return self.series(self.boundary.points(frequencies))
 
     def frequencies(self, extra: Sequence[float] = ()) -> Array:

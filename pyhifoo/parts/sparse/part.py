@@ -37,7 +37,7 @@ class SparsePart(Part):
     basis: Array | None = field(default=None, repr=False)
 
     precedence, refinements, worthwhile = 2, 4, 1.01
-    listed_poles = "Of a large plant, only the poles round the least stable may be listed."
+    listed_poles = "Of a large plant, only the least stable poles may be listed."
     why_unproved = "a large plant's poles are bounded by an iteration in floating point"
     if_misleading = (
         "The projection did not converge to the full plant. The values are those of the full "

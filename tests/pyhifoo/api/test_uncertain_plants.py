@@ -64,7 +64,7 @@ def test_an_executor_searches_the_box_and_changes_nothing(result):
 def test_a_search_that_time_cuts_short_says_so():
     result = pyhifoo.design(Uncertain(lag, a=(-1, 1), b=(1, 2)), "h2", max_time=1e-3, **QUICK)
     assert result.status != "certified"
-    assert any("box was cut short" in warning for warning in result.warnings)
+    assert any("ranges was cut short" in warning for warning in result.warnings)
 
 
 def test_a_worst_point_inside_the_box():

@@ -40,7 +40,7 @@ def test_on_a_ridge_the_gain_is_near_the_least_that_the_slack_allows(u, y, slack
 
 def test_the_summary_and_the_certificate_tell_of_the_bound():
     result = eased()
-    assert "was given up" in str(result) and "no harsher" in result.message
+    assert "was given up" in str(result) and "controller harsher" in result.message
     assert -3 in result.certificate.sources
     assert "no harsher" in str(pyhifoo.verify(result))
 
