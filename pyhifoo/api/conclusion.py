@@ -143,6 +143,7 @@ class Conclusion:
         if not self.family:
             return Verdict(candidate, problem, found or assess(problem, K), False)
         until = self.record.began + (self.options.max_time or math.inf)
+        until = min(until, time.time() + GRACE / 3) if hurried else until
         problem = self.family.completed(problem, K, None if hurried else self.queue, until)
         self.record.cut_short |= self.family.hurried and not hurried
         return Verdict(candidate, problem, assess(problem, K), self.family.hurried)

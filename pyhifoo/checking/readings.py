@@ -10,6 +10,7 @@ import numpy as np
 
 from pyhifoo.basics.arrays import Array
 from pyhifoo.basics.deadline import keep_time
+from pyhifoo.basics.wording import short_digits
 from pyhifoo.measures.checked import Checked
 from pyhifoo.measures.spectral import poles_of
 from pyhifoo.measures.transient import FINE, LIFE
@@ -20,7 +21,7 @@ from pyhifoo.systems.controller import Controller
 from pyhifoo.tuning.channels import Channels
 from pyhifoo.tuning.demands import spec_demands
 from pyhifoo.tuning.diagram import StandardLoop
-from pyhifoo.tuning.specs import Limit, Step, StepLike, Tracking, signal_pairs
+from pyhifoo.tuning.specs import LOAD_STEP, Limit, Step, StepLike, Tracking, signal_pairs
 from pyhifoo.tuning.time_terms import OvershootTerm, RiseTerm, SettlingTerm, ends_at_zero
 
 # What is asked of a goal that has no limit of its own.
@@ -59,6 +60,8 @@ def read_specs(problem: Problem, controller: Controller) -> list[Reading]:
             what, asked, reached = *key, limit.reached(found, K)
             if index < len(problem.goals):
                 asked = re.sub("^at most 1(?=$| from| up to)", MINIMISE, asked)
+                if item.spec.title == LOAD_STEP:  # its limit curve is only the spectrum of a step
+                    what, asked, reached = "peak of |H|/ω", MINIMISE, short_digits(value)
             readings.append(Reading(index, what, asked, reached, value, plant, on_fit))
     return readings
 

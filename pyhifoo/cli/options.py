@@ -16,6 +16,7 @@ PLOT_KINDS = (
     "bode",
     "nyquist",
     "family",
+    "data",
 )
 
 json_option = click.option(

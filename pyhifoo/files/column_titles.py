@@ -111,6 +111,8 @@ _SCALE = (
     r"|(?P<prefix>[nuµμmck]?)(?P<base>[vamng]|pa|rad|ohm) ?/ ?"
     r"(?!(?P=prefix)(?P=base)\b)[nuµμmck]?(?P=base)(?!\d)"
 )
+# A period, a ratio of powers, or the inverse of a response.
+_INVERTED = r"1 ?/ ?[kµμu]?hz|(?P<unit>[va])\^?[2²] ?/ ?(?P=unit)\^?[2²]|in(?:put)? ?/ ?out(?:put)?"
 _PUNCTUATION = r"""[()\[\]{}|:;,."']|-(?!\d)|(?<=[\w;])-"""
 
 
@@ -171,6 +173,8 @@ def read_title(title: str, kind: str, partner: str = "") -> ColumnMeaning:
     if re.search(r"(?<![\w)\]^])-[^\s)\]>]", rest):  # a minus sign, not a hyphen
         raise _not_understood(title, "-")
     rest = re.sub(r"log(?= mag.* \(?db)", " ", rest)
+    if inverted := search(_INVERTED, rest):
+        raise _not_understood(title, inverted[0])
     for spelling, unit in _UNITS.get(kind, {}).items():
         rest, count = re.subn(rf"(?:/ ?)?{_whole(spelling)}", ";", rest)
         units |= {unit} if count else set()

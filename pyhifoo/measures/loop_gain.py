@@ -27,6 +27,8 @@ COARSE = 1.0
 GRAZING = 0.3
 # A delay brings endless phase crossings. Each round follows so many of the worst.
 FOLLOWED, ROUNDS = 6, 20
+# Where noise makes the gain pass 1 again and again, a round divides only so many cells.
+MOST_CELLS = 100
 
 
 class Place(NamedTuple):
@@ -44,10 +46,12 @@ def wrapped(angles: Array) -> Array:
 class LoopGain:
     """The `gain` and `phase` of log(-L) at some `frequencies`, dense wherever a margin is set."""
 
-    def __init__(self, sensitivity: Callable[[Array], Array], grid: Array) -> None:
+    def __init__(
+        self, sensitivity: Callable[[Array], Array], grid: Array, rounds: int = ROUNDS
+    ) -> None:
         self.frequencies, S = grid, sensitivity(grid)[:, 0, 0]
         self._read(S)
-        for _ in range(ROUNDS):
+        for _ in range(rounds):
             if not len(cells := self._unresolved()):
                 break
             keep_time()
@@ -80,7 +84,7 @@ class LoopGain:
         turning = np.append(at_gain, at_phase)
         turning = turning[np.argsort(np.abs(self.gain[turning]))[: 2 * FOLLOWED]]
         wanted[turning - 1] = wanted[turning] = True
-        return np.flatnonzero(wanted & self._wide)
+        return np.flatnonzero(wanted & self._wide)[-MOST_CELLS:]
 
     def _least(self, cells: Array, gains: Array) -> float:
         """Return a little more than the least gain margin that is resolved."""

@@ -30,6 +30,8 @@ SLICOT_TOLERANCE = 1e-8
 SLICOT_RANGE = 1e50
 # Beyond this size it can take minutes, and the other two sources must do.
 SLICOT_MOST_STATES = 200
+# A gain is flat if it is this near to its peak amid the poles. It is swept this far beyond them.
+PLATEAU, OVERHANG = 1e-3, 1e3
 
 
 def find_peak(
@@ -47,7 +49,25 @@ def find_peak(
     peak = _scan(response, hints, thorough)
     while higher := gain_above(response, peak.value * (1 + LEVEL_GAP), peak.frequency):
         peak = higher
-    return peak
+    return _on_plateau(peak) if thorough and system.n <= THOROUGH_DIRECT_STATES else peak
+
+
+def _on_plateau(peak: PointGain) -> PointGain:
+    """Sweep a gain that is all but flat, as at an optimum. Its level sets are lost in rounding."""
+    response, boundary = peak.response, peak.response.system.boundary
+    rates = np.abs(boundary.to_continuous(poles_of(response.system.A)))
+    low, high = rates.min() / OVERHANG, min(rates.max() * OVERHANG, boundary.top)
+    if not low or response.at(math.sqrt(low * high)).value < (1 - PLATEAU) * peak.value:
+        return peak
+    grid = np.geomspace(low, high, 3 + int(10 * math.log(high / low))).tolist()
+    gains = [response.at(frequency) for frequency in grid]
+    summits = (
+        climb(gains[k], grid[k - 1], grid[k + 1])
+        for k in range(1, len(grid) - 1)
+        if gains[k - 1].value < gains[k].value >= gains[k + 1].value
+    )
+    best = max([peak, *summits], key=_value)
+    return best if best.value > peak.value * (1 + 1e-12) else peak
 
 
 def _scan(response: Response, hints: Sequence[float], thorough: bool) -> PointGain:

@@ -9,7 +9,7 @@ from pyhifoo.checking.approximation import Refined
 from pyhifoo.problem.projecting import with_projection
 from pyhifoo.problem.statement import Item, Problem
 from pyhifoo.search.workers import Queue
-from pyhifoo.search.worst_case import FULL, GLANCE, BoxSearch, Scenarios, as_plant
+from pyhifoo.search.worst_case import BoxSearch, Scenarios, as_plant
 from pyhifoo.systems.controller import Controller
 from pyhifoo.systems.plant import Plant
 from pyhifoo.systems.uncertain import Box, Point, Ranges, Uncertain
@@ -50,10 +50,10 @@ class Family:
         """Return the problem with scenarios that are worse for a controller, if any are found."""
         box = problem.box
         assert box
-        for effort in (GLANCE, FULL):
+        for in_full in (False, True):
             wider, worst = problem, 0.0
             for owner, search in self.searches.items():
-                points, excess = search.worse(box.of(owner), controller, effort, queue, until)
+                points, excess = search.worse(box.of(owner), controller, in_full, queue, until)
                 wider, worst = self._with(wider, owner, points), max(worst, excess)
             if worst and wider.box:
                 box = wider.box._replace(searched=len(wider.plants))

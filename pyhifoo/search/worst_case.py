@@ -42,6 +42,7 @@ STEP, BATCH, MOST_ADDED = 1e-6, 40, 4
 JUMPS, REMEMBERED = 4, 60
 # Ascents run side by side in this number, whatever the workers.
 WAVE = 4
+SURE_CORNERS = 8
 
 
 class Effort(NamedTuple):
@@ -194,10 +195,10 @@ class BoxSearch:
         return [item.bound and item.kind.cost(item.bound) for item in constraints]
 
     def worse(
-        self, known: list[Point], controller: Controller, effort: Effort, queue: Queue, until: float
+        self, known: list[Point], controller: Controller, in_full: bool, queue: Queue, until: float
     ) -> tuple[list[Point], float]:
         """Return new points that are worse than the known ones, and by how much the worst is."""
-        ranges = self.scenarios.ranges
+        ranges, effort = self.scenarios.ranges, FULL if in_full else GLANCE
         found, levels = self._search(
             shares := ranges.shares(known), controller, effort, queue, until
         )
@@ -258,8 +259,10 @@ class BoxSearch:
         # A summit for one controller is often near one for the next.
         points = np.vstack([*list(self._remembered)[-REMEMBERED:], _samples(samples, size, rng)])
         batches = np.array_split(points, 1 + len(points) // BATCH)
-        first = replace(probe, points=known, until=math.inf)
-        own, *others = _results([first, *(replace(probe, points=x) for x in batches)], queue)
+        # However short the time, there is no verdict before the likeliest corners are seen.
+        sure = [known] + [_corners(size, rng)] * (until < math.inf)
+        first = (replace(probe, points=x, until=math.inf) for x in sure)
+        own, *others = _results([*first, *(replace(probe, points=x) for x in batches)], queue)
         found = own + [f for batch in others for f in batch]
         levels = [max(f.value for f in own if f.target == k) for k in range(2 + len(self._limits))]
         for k, limit in enumerate(self._limits, 2):
@@ -284,6 +287,15 @@ class BoxSearch:
         if not self.hurried:
             self._searched[controller.matrix.tobytes()] = tops + best
         return tops + best, levels
+
+
+def _corners(size: int, rng: np.random.Generator) -> Array:
+    """Return the lowest and the highest corner, and a few others: of a small box, all."""
+    if 2**size <= SURE_CORNERS:
+        return np.array(list(np.ndindex((2,) * size)), float)
+    return np.vstack(
+        [np.zeros(size), np.ones(size), rng.integers(2, size=(SURE_CORNERS - 2, size))]
+    )
 
 
 def _samples(count: int, size: int, rng: np.random.Generator) -> Array:

@@ -122,7 +122,7 @@ class Defaults:
         if isinstance(structure, PID) and structure.name.endswith(("PI", "I")):
             return specs.IntegratedError("d", "y")
         if _integrates(structure):
-            return specs.Gain("d", "y", {"num": [1, 0], "den": [1]}, name="Load step, from d to y")
+            return specs.Gain("d", "y", {"num": [1, 0], "den": [1]}, name=specs.LOAD_STEP)
         return specs.Gain("d", "y", 1.0, name="Load gain, from d to y")
 
     @property
@@ -188,7 +188,9 @@ def longest_filter(diagrams: Sequence[Diagram], goals: Sequence[specs.Spec]) -> 
     A slow filter acts as a second integrator, whose errors cancel in the integral but stay.
     """
     pid = diagrams[0].blocks[0].structure
-    tempting = any(isinstance(x, specs.IntegratedError) or "Load step" in x.title for x in goals)
+    tempting = any(
+        isinstance(x, specs.IntegratedError) or x.title == specs.LOAD_STEP for x in goals
+    )
     if not (tempting and isinstance(diagrams[0], StandardLoop) and isinstance(pid, PID)):
         return None
     stated = any(not isinstance(x, dict) or "Tf" in x for x in filter(None, (pid.lower, pid.upper)))

@@ -23,6 +23,8 @@ from pyhifoo.tuning.time_terms import Rival, RivalsTerm
 
 # The relative error that placing a crossing between two points leaves in a check.
 PLACED = 1e-7
+# A search refines its grid at most this often.
+QUICK_ROUNDS = 5
 # A margin jumps where a new crossing appears. So a search keeps this far from one that would break
 # the limit, in nepers or radians, by a cost that rises this steeply.
 CLEARANCE, STEEPNESS = 0.01, 10.0
@@ -64,7 +66,7 @@ class LoopGainTerm(RivalsTerm):
             return []
         grid = np.append(band_sweep(system, poles, FLAT, 1.0, COARSE).grid, self.marks)
         balanced = system.balanced()[0]
-        gain = LoopGain(lambda frequencies: response(balanced, points(frequencies)), distinct(grid))
+        gain = LoopGain(lambda w: response(balanced, points(w)), distinct(grid), QUICK_ROUNDS)
         costs = sorted([*self._costs(gain), *self._guards(gain)], key=lambda cost: -cost.value)
         none = Rival(Linearised(0.0, *map(np.zeros, system.M.shape)))
         return [_rival(system, cost) for cost in costs[:most]] or [none]

@@ -33,6 +33,8 @@ from pyhifoo.tuning.limits import WHOLE_AXIS, bands_by_size, read_band, read_lim
 from pyhifoo.tuning.margin_terms import LEAST_PHASE, CrossoverTerm, LagTerm, MarginTerm
 
 ONE = algebra.gain(1)
+# The name of the default goal of a PID.
+LOAD_STEP = "Load step, from d to y"
 # In per cent: a response that must not overshoot may still come this near to doing so.
 LEAST_OVERSHOOT = 1e-3
 

@@ -15,7 +15,6 @@ NAMES = [
     "pid*lowpass2*lowpass",
     "pd*notch*notch",
     "integrator",
-    "p",
 ]
 
 
@@ -75,6 +74,11 @@ def test_a_series_is_its_formula_with_true_slopes_and_is_found_again(name, dt):
     other = control.canonical_form(K.to_system(), "observable")[0]
     again = controller(parameters, parameters.fit(Controller(*control.ssdata(other), dt)))
     assert again.response(points) == pytest.approx(K.response(points), rel=1e-8)
+
+
+def test_a_series_may_be_a_gain_alone():
+    parameters, theta = drawn(Series("p"), 0)
+    assert parameters.gains(theta) == {"Kp": parameters.matrix(theta).item()}
 
 
 def test_the_names_and_bounds_of_a_series():

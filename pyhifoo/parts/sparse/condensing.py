@@ -8,11 +8,15 @@ system returns them to their places, whether or not any signal reaches them.
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 from scipy.sparse import block_diag, csr_array, hstack, vstack
+from slycot import ab09ad
+from slycot.exceptions import SlycotError
 
 from pyhifoo.basics.arrays import Array
 from pyhifoo.basics.errors import Undecided
@@ -34,6 +38,8 @@ from pyhifoo.parts.sparse.system import SparseSystem
 MOST_MOVED, NEARBY = 24, 6
 # The relative error that is counted against a value.
 ACCURACY = 1e-8
+# A state that adds less than this to channels of unit size is dropped.
+NEGLIGIBLE = 1e-12
 # For an abscissa, the modes are kept to this multiple of its distance from the boundary.
 BEYOND = 1.25
 
@@ -72,9 +78,18 @@ def _condensed(system: SparseSystem, line: float) -> System:
     rows = (sizes / columns).max(axis=1, keepdims=True)
     scales = rows * columns
     scaled = replace(series, terms=series.terms / scales.ravel(), direct=series.direct / scales)
-    A, B, C, _ = scaled.realization(loop).split()
+    A, B, C = _truncated(scaled.realization(loop))
     whole = System(A, B * columns, rows * C, series.direct, system.dt)
     return algebra.close_last(whole, algebra.gain(moves / reach)) if moves.size else whole
+
+
+def _truncated(system: Realization) -> tuple[Array, Array, Array]:
+    """Drop the states of a series that add nothing, as each slows every later frequency."""
+    A, B, C, _ = system.split()
+    kind, sizes = "D" if system.boundary.discrete else "C", (system.n, B.shape[1], len(C))
+    with warnings.catch_warnings(action="ignore"), suppress(SlycotError):
+        return ab09ad(kind, "N", "S", *sizes, A.copy(), B.copy(), C.copy(), tol=NEGLIGIBLE)[1:4]
+    return A, B, C
 
 
 def _moved(system: SparseSystem, V: Array, moves: Array, size: float) -> Operators:

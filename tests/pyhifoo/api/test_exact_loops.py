@@ -1,6 +1,7 @@
 """Values and verdicts where time scales differ widely, and where kinds of plant meet."""
 
 import time
+from contextlib import nullcontext
 
 import control
 import numpy as np
@@ -22,7 +23,6 @@ MS = specs.Sensitivity(1)
 @pytest.fixture(autouse=True)
 def small_boxes(monkeypatch):
     monkeypatch.setattr(worst_case, "FULL", worst_case.Effort((6, 2), (1, 0), 3))
-    monkeypatch.setattr("pyhifoo.search.scenarios.FULL", worst_case.FULL)
 
 
 def pid(kp, ki, kd=0.0, lag=1.0):
@@ -197,13 +197,50 @@ def test_mixsyn_takes_each_kind(kind):
 
 @pytest.mark.parametrize(
     ("output", "message"),
-    [("yy", "nothing drives the signal 'y'"), ("Y", "did you mean Y"), ("out", "'y'")],
+    [("yy", "'y'"), ("Y", "did you mean Y"), ("out", "'y'")],
 )
 def test_a_loose_end_is_refused(output, message):
     G = tf(1, [1, 3, 3, 1], inputs="u", outputs=output)
     diagram = Diagram([G, junction(["r", "-y"], "e"), Block("C", "p", inputs="e", outputs="u")])
     with pytest.raises(InputError, match=message):
         evaluate(diagram, 100, specs.Sensitivity(2))
+
+
+def lag(inputs, outputs):
+    return tf(1, [1, 3, 3, 1], inputs=inputs, outputs=outputs)
+
+
+GAIN = Block("C", "p", inputs="e", outputs="u")
+SLIPS = {
+    "two inputs": [lag("u", "speed"), Block("C", "pi2", inputs=["r", "y"], outputs="u")],
+    "no setpoint": [lag("u", "speed"), tf(-1, 1, inputs="y", outputs="e"), GAIN],
+    "inner loop": [
+        *(lag("u", "flow"), lag("flow", "T"), junction(["r", "-T"], "eo")),
+        *(Block("o", "p", inputs="eo", outputs="fr"), junction(["fr", "-q"], "e"), GAIN),
+    ],
+}
+SOUND = {
+    "monitor": [lag("u", "v"), junction(["v_ref", "-v"], "e"), GAIN, lag("e", "v_err")],
+    "feedforward": [junction(["d", "n"], "e"), GAIN, junction(["u", "d"], "v"), lag("v", "y")],
+    "prefilter": [
+        *(lag("u", "y"), junction(["rf", "-y"], "e"), GAIN, lag("y", "shown")),
+        Block("F", "p", inputs="r", outputs="rf"),
+    ],
+}
+
+
+@pytest.mark.parametrize("name", SLIPS | SOUND)
+def test_a_missing_feedback_is_told_from_a_signal_that_needs_none(name):
+    diagram = Diagram((SLIPS | SOUND)[name])
+    gains = {block.name: np.ones((1, len(block.inputs))) for block in diagram.blocks}
+    with pytest.raises(InputError, match="has no feedback") if name in SLIPS else nullcontext():
+        assert evaluate(diagram, gains, specs.Sensitivity(2, at="u")).stable
+
+
+def test_no_time_limit_skips_the_corners_of_a_small_box():
+    box = Uncertain(lambda k, L: delay(k * LAG, L), k=(1, 5), L=(0.1, 4))
+    result = pyhifoo.tune(box, "pi", max_time=0.05, **QUICK)
+    assert result.stable == evaluate(delay(5 * LAG, 4), result.controller, []).stable
 
 
 def test_python_controls_names_for_lone_signals_join():

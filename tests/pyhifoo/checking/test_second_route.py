@@ -68,7 +68,7 @@ def verdicts(problem, K, index, value, share):
 
 
 def judged(found, index, share):
-    return verdicts(found._problem, found._controller, index, found.values[index], share)
+    return verdicts(found.problem, found.matrices, index, found.values[index], share)
 
 
 @cache
@@ -84,7 +84,7 @@ def test_each_spec_on_each_kind_of_plant(kind, index):
     if index < FIRST_WITHOUT_A_ROUTE.get(kind, len(SPECS)):
         assert judged(found, place, share) == [False, True]
     else:
-        assert verdicts(found._problem, found._controller, place, 1e-3, 0.5) == [None, None]
+        assert verdicts(found.problem, found.matrices, place, 1e-3, 0.5) == [None, None]
 
 
 def test_every_route_is_tried_and_an_unknown_spec_has_none():
@@ -135,9 +135,9 @@ def test_the_measures_of_design(kind):
 def test_no_finite_value_holds_on_an_unstable_loop():
     found = pyhifoo.evaluate(delay(LAG, 5), PI, [spec for spec, _ in SPECS[5:11]])
     assert not found.stable
-    for item in found._problem.demands:  # one for each method
+    for item in found.problem.demands:  # one for each method
         with np.errstate(all="ignore"):
-            assert refutes(found._problem, item, found._controller, 1e9, 0.0)
+            assert refutes(found.problem, item, found.matrices, 1e9, 0.0)
 
 
 def test_a_fault_in_the_design_s_own_loop_is_found(monkeypatch):

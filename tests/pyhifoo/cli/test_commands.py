@@ -31,7 +31,7 @@ def saved():
         ("design lag.json --orders 3-1", "--orders"),
         ("design lag.json --objective hinfinity", "hinfinity"),
         ("design mass.json --objective hinf", "performance channel"),
-        ("design lag.json --structure lead", "lead"),
+        ("design lag.json --structure leed", "leed"),
         ("design lag.json --method newton", "newton"),
         ("design lag.json --max-time nan", "max_time"),
         ("design lag.json --constraint hinf>=2", "hinf<=BOUND"),

@@ -116,11 +116,12 @@ def test_each_spelling_gives_the_same_response(header, columns):
 
 
 UNKNOWN_RATES = """f (MHZ); freq_mhz; log10 Frequency (Hz); w (rad/ms); Period (s); f (k Hz)
-Frequency (x1000 Hz); Frequency (10^3 Hz); f (Hz) (rad/s); f (nHz); -f (Hz)"""
+Frequency (x1000 Hz); Frequency (10^3 Hz); f (Hz) (rad/s); f (nHz); -f (Hz); Frequency (1/Hz)"""
 UNKNOWN_GAINS = """Magnitude (%); Attenuation (dB); Loss (dB); Magnitude (Np); log10 magnitude
 ln magnitude; log(mag); log_mag; |G|^2; abs(G)^2; abs(G)²; magsq; Power (dB); Gain (mV/V)
 Gain (W/W); Gain (dBm); Gain (dB/dec); 10*log10(abs(G)); 20*log10(abs(G)^2); 1/Magnitude
-Magnitude/max; Magnitude x10; Magnitude (V/Hz); Magnitude (furlongs); Gain y1/u2; -Magnitude"""
+Magnitude/max; Magnitude x10; Magnitude (V/Hz); Magnitude (furlongs); Gain y1/u2; -Magnitude
+Magnitude (V2/V2); Magnitude input/output"""
 UNKNOWN_PHASES = """Phase lag (deg); Phase (mrad); Phase (cycles); Phase (grad); Phase/pi (rad)
 Phase (0.1 deg); Phase margin (deg); Phase (-deg); Phase+180 (deg); Phase lag/lead (deg)"""
 
