@@ -88,7 +88,8 @@ def _truncated(system: Realization) -> tuple[Array, Array, Array]:
     A, B, C, _ = system.split()
     kind, sizes = "D" if system.boundary.discrete else "C", (system.n, B.shape[1], len(C))
     with warnings.catch_warnings(action="ignore"), suppress(SlycotError):
-        return ab09ad(kind, "N", "S", *sizes, A.copy(), B.copy(), C.copy(), tol=NEGLIGIBLE)[1:4]
+        # Slycot gives the variant without balancing too little workspace, and it crashes.
+        return ab09ad(kind, "B", "S", *sizes, A.copy(), B.copy(), C.copy(), tol=NEGLIGIBLE)[1:4]
     return A, B, C
 
 
