@@ -94,7 +94,9 @@ class _Wiring:
         ahead = [name for name in self.unread if self.leads(block.outputs, [name], blocks)]
         # A disturbance that is measured for a feedforward also reaches the plant by itself.
         is_feedforward = self.leads(fed, ahead)
-        meet = len(fed) > len(inputs)
+        # A setpoint meets its feedback: before the block, or at a junction that nothing reads.
+        others = [name for name in self.diagram.external if name not in fed]
+        meet = len(fed) > len(inputs) or self.leads(others, ahead, (), self.direct)
         is_open = not any(self.leads(b.outputs, b.inputs, blocks) for b in blocks)
         if outer or (ahead and not is_feedforward and (meet or is_open)):
             guess = difflib.get_close_matches(loose[-1], ahead, 1) or ahead

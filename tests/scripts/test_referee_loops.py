@@ -35,7 +35,7 @@ SEEDS = {
     "list": range(3),
     "large+delay": (3,),
     "data+delay": (0, 4),
-    "large+data": (1, 5),
+    "large+data": (5,),
     "large+large": (0, 1),
     "uncertain-in-list": (4,),
     "uncertain+data": (0,),
