@@ -32,6 +32,9 @@ JOINED_LEVEL, JOINED_SHARE, JOINED_ENTRIES = 1.5e-3, 0.7, 0.2
 FEASIBILITY = SLACK / 2
 # A candidate that gains less than this is not worth a check.
 LEAST_GAIN = 1e-7
+# One run of a tuning moves a pole or a zero at most by this logarithm. One that is of no use would
+# run off to where it costs the loop its digits.
+FARTHEST = math.log(300)
 # Points this near to the end of a path are kept, at least this far apart: they may be gentler.
 WAYPOINT_RANGE, WAYPOINT_STEP = 0.03, 1e-4
 
@@ -132,6 +135,13 @@ class LocalRun:
         self.outcome = Outcome(task.start.family)
         parameters = self.stage.parameters
         self.lower, self.upper = parameters.lower / self.scale, parameters.upper / self.scale
+        if self.stage.problem.diagrams and task.start.family != "refine":
+            here = np.clip(task.start.theta / self.scale, self.lower, self.upper)
+            room = np.where(parameters.logarithmic, FARTHEST / self.scale, np.inf)
+            self.lower, self.upper = (
+                np.maximum(self.lower, here - room),
+                np.minimum(self.upper, here + room),
+            )
         bounded = np.isfinite(self.lower).any() or np.isfinite(self.upper).any()
         self.bounds = Bounds(self.lower, self.upper) if bounded else None
         self.x = np.clip(task.start.theta / self.scale, self.lower, self.upper)
