@@ -30,14 +30,14 @@ from pyhifoo.parts.algebra import common_time_base
 from pyhifoo.problem.options import Options
 from pyhifoo.search.scenarios import Family, posed
 from pyhifoo.search.workers import Queue, one_thread
-from pyhifoo.structures import PID, Free, TransferFunction
+from pyhifoo.structures import PID, Free, Series, TransferFunction
 from pyhifoo.structures.blocks import places
 from pyhifoo.structures.maps import Frame
 from pyhifoo.systems.closed_loop import check_fit
 from pyhifoo.systems.controller import Controller
 from pyhifoo.systems.uncertain import Uncertain, members
 from pyhifoo.text.specs import BINDING
-from pyhifoo.tuning.defaults import ROBUSTNESS, Defaults, PlantLimits, longest_filter
+from pyhifoo.tuning.defaults import ROBUSTNESS, Defaults, PlantLimits, fastest_poles, longest_filter
 from pyhifoo.tuning.demands import listed_specs, structure_of, tuning_problem
 from pyhifoo.tuning.diagram import Diagram, StandardLoop, with_blocks
 from pyhifoo.tuning.loose_ends import refuse_loose_ends
@@ -163,9 +163,15 @@ class _Tuning:
     ) -> DesignResult:
         """Search once: from this `init`, or else from the user's."""
         diagrams, block = self.loops.diagrams, self.loops.diagrams[0].blocks[0]
-        if longest := longest_filter(diagrams, goals):
-            pid = replace(block.structure, upper={**(block.structure.upper or {}), "Tf": longest})
-            diagrams = [with_blocks(each, [replace(block, structure=pid)]) for each in diagrams]
+        longest = longest_filter(diagrams, goals)
+        if most := {"Tf": longest} if longest else fastest_poles(diagrams, goals + limits):
+            own, upper = block.structure, {**(block.structure.upper or {}), **most}
+            own = (
+                replace(own, upper=upper)
+                if longest
+                else Series(*own.factors, lower=own.lower, upper=upper)
+            )
+            diagrams = [with_blocks(each, [replace(block, structure=own)]) for each in diagrams]
         try:
             result = self._search(diagrams, goals, limits, init or self.given["init"])
         except LacksIntegrator:
@@ -173,13 +179,18 @@ class _Tuning:
                 raise
             loops = self.loops._replace(diagrams=integrating)
             return replace(self, loops=loops).solved(goals, limits, init)
-        if longest and np.any(result.gains.get("Kd")) and result.gains["Tf"] > 0.99 * longest:
-            warning = (
-                f"Tf is held at {longest:.4g}, as a slower filter would act as a second "
-                "integrator. To lift that limit, give the PID an upper bound of your own on Tf."
-            )
-            return replace(result, warnings=(*result.warnings, warning))
-        return result
+        why = (
+            "a slower filter would act as a second integrator"
+            if longest
+            else "the loop has no use for it"
+        )
+        held = [
+            f"{key} is held at {bound:.4g}, as {why}. A bound of your own replaces that limit."
+            for key, bound in most.items()
+            if result.gains.get(key, 0) > 0.99 * bound
+            and (not longest or np.any(result.gains["Kd"]))
+        ]
+        return replace(result, warnings=(*result.warnings, *held))
 
     def _search(
         self, diagrams: list[Diagram], goals: list[Spec], limits: list[Spec], init: Any

@@ -218,6 +218,9 @@ def _marginal(problem: Problem, found: Assessment, scaling: Scaling) -> str | No
 
 
 def _fragile(criteria: Criteria, K: Array, found: Assessment) -> str | None:
+    blocks = [block for diagram in criteria.problem.diagrams[:1] for block in diagram.blocks]
+    if blocks and all(block.structure.kind in ("pid", "series") for block in blocks):
+        return None  # their gains are printed, and not their matrices
     printed = np.array([float(f"{entry:.{PRINTED_DIGITS}g}") for entry in K.flat]).reshape(K.shape)
     rounded = assess_matrix(criteria, printed, thorough=False)
     if not rounded.stable:

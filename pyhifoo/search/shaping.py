@@ -36,6 +36,7 @@ SOUND, RESONANT = 1.6, 0.3
 NOTCHED = 3
 # A loop is fitted within this factor of its crossover, to about this accuracy.
 FITTED, ROUGHLY = 30.0, 1e-2
+NEAR = math.log(FITTED)
 
 # Compensators for a crossover of 1: their integrators, zeros and poles.
 COMPENSATORS: list[tuple[int, list[float], list[float]]] = [
@@ -168,7 +169,7 @@ class Shaper:
         self, group: Group, path: _Path, speed: float, theta: Array, scale: Array
     ) -> tuple[Array, Array]:
         option, parameters, rng = path.choose(speed), self.stage.parameters, self.rng
-        near = np.abs(np.log(self.grid / option.crossover)) < math.log(FITTED)
+        near = np.abs(np.log(self.grid / option.crossover)) < NEAR
         near &= np.arange(len(near)) % 2 == 0
         near[self.grid.searchsorted(path.resonances).clip(max=len(near) - 1)] = True
         size = np.abs(
@@ -193,6 +194,13 @@ class Shaper:
             theta = parameters.fitted(theta, self.points[near], misfit, group.parameters, ROUGHLY)[
                 1
             ]
+        # A pole or a zero that the loop has no use for runs off, so call it back.
+        if (
+            far := parameters.logarithmic & group.parameters & (np.abs(theta - centre) > NEAR)
+        ).any():
+            theta = np.where(far, np.clip(theta, centre - NEAR, centre + NEAR), theta)
+            free = group.parameters & ~parameters.logarithmic
+            theta = parameters.fitted(theta, self.points[near], misfit, free, ROUGHLY)[1]
         sizes = np.where(parameters.logarithmic, 1.0, np.maximum(np.abs(theta), 0.1 * sizes))
         return theta, np.where(group.parameters, sizes, scale)
 

@@ -20,7 +20,7 @@ from pyhifoo.parts.algebra import modelled
 from pyhifoo.parts.dense import realization_of
 from pyhifoo.structures import PID, Series, TransferFunction
 from pyhifoo.structures.base import Structure
-from pyhifoo.structures.series import HEADS
+from pyhifoo.structures.series import HEADS, factor_labels
 from pyhifoo.tuning import specs
 from pyhifoo.tuning.diagram import Diagram, StandardLoop, with_blocks
 
@@ -35,6 +35,8 @@ BEYOND_MODEL, BELOW_MODEL = 3.0, 30.0
 NOISE_GAIN = 5.0
 # Where nothing is known of a plant, T stays below this, which keeps the loop gain below 2/3.
 ROLLED_OFF = 0.4
+# A pole this far beyond the fastest sound crossover does nothing.
+USELESS = 300.0
 # Points in a decade. A pole or zero this much slower than the fastest is at rest but for rounding.
 DENSITY, AT_REST = 40, 1e-9
 
@@ -198,3 +200,26 @@ def longest_filter(diagrams: Sequence[Diagram], goals: Sequence[specs.Spec]) -> 
         return None
     plants = map(PlantLimits.of, diagrams)
     return max(1 / float(plant.frequencies[plant.where_it_lags(PI_LAG)]) for plant in plants)
+
+
+def fastest_poles(
+    diagrams: Sequence[Diagram], specs_given: Sequence[specs.Spec]
+) -> dict[str, float]:
+    """Return bounds for the free poles of a series, as one that is of no use would run off."""
+    series = diagrams[0].blocks[0].structure
+    if not (isinstance(diagrams[0], StandardLoop) and isinstance(series, Series)):
+        return {}
+    asked = [spec.frequency for spec in specs_given if isinstance(spec, specs.Crossover)]
+    plants = [PlantLimits.of(diagram, max(asked, default=0.0)) for diagram in diagrams]
+    if not asked and any(plant.lags.max() < MOST_LAG for plant in plants):
+        return {}  # nothing tells how fast the loop will be
+    tops = [float(plant.frequencies[plant.where_it_lags(MOST_LAG)]) for plant in plants]
+    names = [
+        f"{label}.{'pole' if kind == 'lead' else 'frequency'}"
+        for kind, label in factor_labels(series.factors)
+        if kind in ("lead", "lowpass")
+    ]
+    stated = {key.lower() for side in (series.lower, series.upper) for key in side or ()}
+    return {
+        name: float(f"{USELESS * max(tops + asked):.2g}") for name in names if name not in stated
+    }
