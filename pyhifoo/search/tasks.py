@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,9 +13,10 @@ import hanso
 from pyhifoo.problem.objectives import H2, SPEC
 from pyhifoo.search.local import LocalRun, Outcome, Referee, Start, Task
 from pyhifoo.search.metric import first_metric
-from pyhifoo.search.ranking import FEASIBLE, UNSTABLE, WORST
+from pyhifoo.search.ranking import FEASIBLE, INFEASIBLE, UNSTABLE, WORST
 from pyhifoo.search.smoothing import push_poles, warm_up
 from pyhifoo.search.stabilizing import stabilize
+from pyhifoo.search.stage import Stage
 
 # Evaluations for each parameter in the first descent of BFGS. Each restart doubles them.
 DESCENT_EFFORT = 20
@@ -35,7 +37,10 @@ def run_task(task: Task) -> Outcome:
             if task.start.smooth and not run.constraints and not run.spent:
                 _follow_surrogate(run)
             elif task.start.smooth and task.stage.problem.diagrams:
-                _meet_frequency_specs(run)
+                _prepare_on(task.stage.without_steps, run)
+            elif task.rival.tier == INFEASIBLE and task.stage.parameters.given_start is not None:
+                # A user's function may be so slow that little else is done before the time is up.
+                _prepare_on(replace(task.stage, problem=replace(task.stage.problem, goals=())), run)
             _descend_with_restarts(run)
         else:
             run.check()
@@ -47,9 +52,9 @@ def run_task(task: Task) -> Outcome:
     return run.finish()
 
 
-def _meet_frequency_specs(run: LocalRun) -> None:
-    """Descend for a while without the step specs."""
-    if (stage := run.stage.without_steps) and not run.spent:
+def _prepare_on(stage: Stage | None, run: LocalRun) -> None:
+    """Descend for a while on some of the specs."""
+    if stage and stage.problem.diagrams and stage.problem.demands and not run.spent:
         start, effort = (
             Start("known", run.x * run.scale, run.scale),
             DESCENT_EFFORT * (5 + len(run.x)),
@@ -64,6 +69,10 @@ def _meet_frequency_specs(run: LocalRun) -> None:
             run.objective(x := first.outcome.path[-1].theta / run.scale)[0]
         ):
             run.x = x
+            worst = max(
+                (limit(x)[0] for limit in run.constraints[: len(run.costs.limits)]), default=0.0
+            )
+            run.note_objective(x, run.objective(x)[0], max(worst, 0.0))
 
 
 def _follow_surrogate(run: LocalRun) -> None:
