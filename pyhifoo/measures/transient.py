@@ -12,7 +12,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 from scipy.linalg import expm
 
-from pyhifoo.basics.arrays import Array
+from pyhifoo.basics.arrays import Array, power_of_two
 from pyhifoo.measures.realization import Realization
 
 # A mode is dead after this many time constants.
@@ -79,6 +79,11 @@ class Transient(StepResponse):
         self.Z[[n, n + 1], [n, n + 1]] = self.discrete
         A, b, c, d = balanced.split()
         rate = A - self.discrete * np.eye(n)
+        # An exponential loses its digits to a step or an integral that dwarfs the rates.
+        self._rate = float(np.abs(rate).max()) or 1.0
+        step = power_of_two(self._rate / (np.abs(b).max() or self._rate))
+        integral = power_of_two(max(np.abs(c).max(), step * abs(d.item())) / self._rate)
+        self._scale = np.append(np.ones(n), [step, integral])
         settled, seen = np.linalg.solve(-rate, b[:, 0]), np.linalg.solve(-rate.T, c[0])
         gradient = np.outer(np.append(seen, 1), np.append(settled, 1)) * self.units
         self.final: Event = float(c[0] @ settled + d.item()), gradient
@@ -128,12 +133,13 @@ class Transient(StepResponse):
     def _weighted(self, weights: Array, time: float) -> tuple[float, Array, Array]:
         """The corner of the flow of a block triangle is the flow's derivative."""
         size, n = self.n + 2, self.n
-        length = np.abs(weights).max() or 1.0
         joined = np.zeros((2 * size, 2 * size))
         joined[:size, :size] = joined[size:, size:] = self.Z.T
-        joined[:size, size + n] = weights / length
-        flow = self._flow(joined, time)
-        state, corner = flow[n, :size], length * flow[np.r_[:n, n + 1], size : size + n + 1]
+        joined[:size, size + n] = weights
+        reach = np.abs(weights * self._scale).max() / self._scale[n]
+        scale = np.append(self._scale, self._scale * power_of_two(reach / self._rate))
+        flow = self._flow(joined * scale[:, None] / scale, time) * scale / scale[:, None]
+        state, corner = flow[n, :size], flow[np.r_[:n, n + 1], size : size + n + 1]
         return float(weights @ state), corner * self.units, state[: n + 1]
 
 

@@ -34,7 +34,7 @@ CERTIFYING_SHARE = 0.02
 # With time for fewer evaluations than these, lower orders are skipped, and Riccati equations.
 LADDER_EVALUATIONS, OBSERVER_EVALUATIONS = 100, 2000
 # A tuning begins by checking so many classical loops.
-SHAPED = 9
+SHAPED = 10
 # Each order has its own random streams, so it comes out the same on the way to a higher one.
 RACING, GLANCING, FINISHING = range(3)
 
@@ -137,7 +137,7 @@ class Ladder:
             return race
         if stage.is_shaped and stage.parameters.size:
             # These come even when time is short: the gentlest is stable if the plant is.
-            for candidate in race.shape_first(SHAPED if self.clock.allows(100 * SHAPED) else 2):
+            for candidate in race.shape_first(SHAPED if self.clock.allows(100 * SHAPED) else 3):
                 self.record.offer(stage, candidate, "search")
                 if stage.is_last and candidate.rank.tier == FEASIBLE:
                     self.record.cautious.append(candidate.theta)

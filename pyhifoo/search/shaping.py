@@ -41,6 +41,7 @@ NEAR = math.log(FITTED)
 # Compensators for a crossover of 1: their integrators, zeros and poles.
 COMPENSATORS: list[tuple[int, list[float], list[float]]] = [
     (0, [], []),
+    (0, [2.0], [10.0]),
     (0, [0.4], [4.0]),
     (0, [0.15], [8.0]),
     (0, [0.4, 0.4], [4.0, 4.0]),
@@ -123,9 +124,9 @@ class Shaper:
         return [Group(*(owner == k for owner in owners)) for k in range(len(maps))]
 
     def first(self, count: int) -> Iterator[tuple[Array, Array]]:
-        """Yield the gentlest loop, the fastest sound ones, and others between those."""
+        """Yield the gentlest loops, the fastest sound ones, and others between those."""
         for k in range(count):
-            yield from self.draw([0.0, 1.0, 1.0][k] if k < 3 else (k - 2) / (count - 2), k % 2 == 0)
+            yield from self.draw(float(k // 2) if k < 4 else (k - 3) / (count - 3), k % 2 == 0)
 
     def draw(self, speed: float, together: bool) -> Iterator[tuple[Array, Array]]:
         """Yield any start, with its parameters' sizes. A `speed` of 1 is the fastest sound one."""
@@ -135,12 +136,15 @@ class Shaper:
             paths = ((k, self._path(waiting[k], theta)) for k in self.rng.permutation(len(waiting)))
             if not (found := next(((k, path) for k, path in paths if path.options), None)):
                 break
-            theta, scale = self._shaped(waiting.pop(found[0]), found[1], speed, theta, scale)
+            group, path = waiting.pop(found[0]), found[1]
+            theta, scale = self._shaped(group, path, path.choose(speed), theta, scale)
             closed = True
         if waiting:
             group = Group(*(np.any(masks, axis=0) for masks in zip(*waiting, strict=True)))
             if (path := self._path(group, theta, wired=len(waiting) > 1)).options:
-                (theta, scale), closed = self._shaped(group, path, speed, theta, scale), True
+                option = path.choose(speed)
+                option = option if together or speed else _one_at_a_time(option)
+                (theta, scale), closed = self._shaped(group, path, option, theta, scale), True
         if closed:
             yield theta, scale
 
@@ -166,9 +170,9 @@ class Shaper:
         return self._known[key]
 
     def _shaped(
-        self, group: Group, path: _Path, speed: float, theta: Array, scale: Array
+        self, group: Group, path: _Path, option: Option, theta: Array, scale: Array
     ) -> tuple[Array, Array]:
-        option, parameters, rng = path.choose(speed), self.stage.parameters, self.rng
+        parameters, rng = self.stage.parameters, self.rng
         near = np.abs(np.log(self.grid / option.crossover)) < NEAR
         near &= np.arange(len(near)) % 2 == 0
         near[self.grid.searchsorted(path.resonances).clip(max=len(near) - 1)] = True
@@ -203,6 +207,15 @@ class Shaper:
             theta = parameters.fitted(theta, self.points[near], misfit, free, ROUGHLY)[1]
         sizes = np.where(parameters.logarithmic, 1.0, np.maximum(np.abs(theta), 0.1 * sizes))
         return theta, np.where(group.parameters, sizes, scale)
+
+
+def _one_at_a_time(option: Option) -> Option:
+    """Pair the signals, and close each slow loop round what the faster ones before it leave."""
+    G = np.linalg.pinv(option.inverse)
+    minors = np.array([np.linalg.det(G[:k, :k]) for k in range(min(G.shape) + 1)])
+    if len(G) != len(G.T) or not minors.all():
+        return option
+    return option._replace(inverse=np.diag(minors[:-1] / minors[1:] / 4.0 ** np.arange(len(G))))
 
 
 class _Path:

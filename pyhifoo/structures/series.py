@@ -176,6 +176,11 @@ class SeriesMap(ParameterMap):
         self.logs = np.array([not name.endswith("depth") for name in self.names], bool)
         self.logarithmic = np.append(self.head.logarithmic, self.logs)
         most = [min(upper[name], self._most(name)) for name in self.names]
+        for name, top in zip(self.names, most, strict=True):
+            if lower[name] > top:
+                raise InputError(
+                    f"the lower bound on {name} is above the most it can be, {top:.6g}"
+                )
         self.lower = np.append(self.head.lower, self._own([lower[name] for name in self.names]))
         self.upper = np.append(self.head.upper, self._own(most))
 

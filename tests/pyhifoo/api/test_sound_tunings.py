@@ -55,6 +55,21 @@ def test_a_stable_plant_gets_a_stable_loop_in_no_time(plant):
     assert result.stable and result.status is Status.TIME_LIMIT
 
 
+def test_two_stable_loops_get_their_signs_in_no_time():
+    G = control.tf([[[1], [2]], [[3], [1]]], [[[1, 1], [2, 1]], [[1, 2, 1], [3, 1]]])
+    assert tune(G, "diagonal-pid", max_time=0.05, **QUICK).stable
+
+
+@pytest.mark.parametrize("unit", [1e-6, 36000])
+def test_a_step_is_the_same_in_any_unit_of_time(unit):
+    def values(k):
+        G, C = 1 / ((k * s + 1) * (0.2 * k * s + 1) * (0.5 * k * s + 1)), 1 + 1 / (k * s)
+        asked = [specs.Step("r", "y", overshoot=1), specs.IAE("d", "y", k)]
+        return pyhifoo.evaluate(G, C, asked).values
+
+    assert values(unit) == pytest.approx(values(1), rel=1e-6)
+
+
 def test_a_result_is_no_worse_than_its_start():
     asked = {"goals": LOAD, "constraints": specs.Sensitivity(1.4), "seed": 0, "workers": 1}
     start, G = 0.1641 + 0.0265 / s, delay(LAG, 15)
