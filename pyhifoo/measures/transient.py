@@ -79,8 +79,8 @@ class Transient(StepResponse):
         self.Z[[n, n + 1], [n, n + 1]] = self.discrete
         A, b, c, d = balanced.split()
         rate = A - self.discrete * np.eye(n)
-        # An exponential loses its digits to a step or an integral that dwarfs the rates.
-        self._rate = float(np.abs(rate).max()) or 1.0
+        # An exponential loses its digits to a step or an integral that dwarfs the slowest rate.
+        self._rate = float(np.abs(poles - self.discrete).min()) or 1.0
         step = power_of_two(self._rate / (np.abs(b).max() or self._rate))
         integral = power_of_two(max(np.abs(c).max(), step * abs(d.item())) / self._rate)
         self._scale = np.append(np.ones(n), [step, integral])

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import combinations
@@ -20,6 +21,7 @@ from pyhifoo.basics.arrays import Array
 from pyhifoo.measures.realization import Realization
 from pyhifoo.measures.spectral import poles_of
 from pyhifoo.measures.sweep import response
+from pyhifoo.problem.terms import BREAKDOWNS
 from pyhifoo.search.stage import Stage
 from pyhifoo.structures.blocks import BlocksMap
 from pyhifoo.structures.maps import Guess, Misfit, misfit_to
@@ -130,6 +132,10 @@ class Shaper:
 
     def draw(self, speed: float, together: bool) -> Iterator[tuple[Array, Array]]:
         """Yield any start, with its parameters' sizes. A `speed` of 1 is the fastest sound one."""
+        with suppress(*BREAKDOWNS):  # such as an algebraic loop among the blocks
+            yield from self._draw(speed, together)
+
+    def _draw(self, speed: float, together: bool) -> Iterator[tuple[Array, Array]]:
         theta, scale = self.stage.typical()
         waiting, closed = list(self._groups), False
         for _ in waiting * (not together and len(waiting) > 1):
@@ -152,11 +158,9 @@ class Shaper:
         """Return what some blocks see, with the others closed."""
         key = theta[~group.parameters].tobytes() + group.parameters.tobytes()
         if key not in self._known:
-            K = self.stage.parameters.matrix(theta)
-            assert K is not None
-            own = K[
-                np.ix_(*[np.append(np.zeros(k, bool), group.states) for k in self.plant.D.T.shape])
-            ]
+            if (K := self.stage.parameters.matrix(theta)) is None:
+                raise np.linalg.LinAlgError("these parameters give no controller")
+            own = self.stage.controller(K).A[np.ix_(group.states, group.states)]
             K = K * ~np.append(group.outputs, group.states)[:, None]
             others, P = self.stage.controller(K).response(self.points), self._response
             seen = np.linalg.solve(np.eye(P.shape[1]) - P @ others, P)
@@ -176,35 +180,23 @@ class Shaper:
         near = np.abs(np.log(self.grid / option.crossover)) < NEAR
         near &= np.arange(len(near)) % 2 == 0
         near[self.grid.searchsorted(path.resonances).clip(max=len(near) - 1)] = True
-        size = np.abs(
-            option.response[self.grid.searchsorted(option.crossover)] * option.inverse
-        ).max()
+        at_crossover = option.response[self.grid.searchsorted(option.crossover)]
+        size, points = np.abs(at_crossover * option.inverse).max(), self.points[near]
         rates = option.crossover * np.geomspace(1, 1.5, self.stage.order)
         usual = self.stage.scaling.at_peak(rates)
         gain = np.where(path.wiring.any(), usual.gain, size)
         rows, columns = (np.full(count, math.sqrt(size)) for count in usual.gain.shape)
-        centre, sizes = parameters.typical(
-            Guess(
-                gain,
-                rows,
-                columns,
-                rates,
-                (*option.notches, *sorted(path.resonances, reverse=True)),
-            )
-        )
+        notches = (*option.notches, *sorted(path.resonances, reverse=True))
+        centre, sizes = parameters.typical(Guess(gain, rows, columns, rates, notches))
         centre = centre + 0.1 * sizes * rng.standard_normal(len(sizes))
         theta = np.where(group.parameters, centre, theta)
         for misfit in path.misfits(option, group, near):
-            theta = parameters.fitted(theta, self.points[near], misfit, group.parameters, ROUGHLY)[
-                1
-            ]
+            theta = parameters.fitted(theta, points, misfit, group.parameters, ROUGHLY)[1]
         # A pole or a zero that the loop has no use for runs off, so call it back.
-        if (
-            far := parameters.logarithmic & group.parameters & (np.abs(theta - centre) > NEAR)
-        ).any():
-            theta = np.where(far, np.clip(theta, centre - NEAR, centre + NEAR), theta)
-            free = group.parameters & ~parameters.logarithmic
-            theta = parameters.fitted(theta, self.points[near], misfit, free, ROUGHLY)[1]
+        logs = parameters.logarithmic & group.parameters
+        if np.abs(theta - centre)[logs].max(initial=0.0) > NEAR:
+            theta = np.where(logs, np.clip(theta, centre - NEAR, centre + NEAR), theta)
+            theta = parameters.fitted(theta, points, misfit, group.parameters & ~logs, ROUGHLY)[1]
         sizes = np.where(parameters.logarithmic, 1.0, np.maximum(np.abs(theta), 0.1 * sizes))
         return theta, np.where(group.parameters, sizes, scale)
 

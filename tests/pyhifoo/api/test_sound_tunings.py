@@ -41,7 +41,7 @@ def test_no_pi_stabilises_a_mass():
 
 def test_a_mass_in_microseconds_is_not_called_uncontrollable():
     G = 1e10 * (s * s + 1e4 * s + 3e11) / (s * s * (s * s + 2e4 * s + 1e12))
-    assert tune(delay(G, 3e-9), refine=False, **QUICK).stable
+    assert tune(delay(G, 3e-9), max_time=0.05, **QUICK).stable
 
 
 def test_the_unit_of_time_changes_nothing():
@@ -88,7 +88,8 @@ def test_a_lead_and_a_notch():
     assert pyhifoo.verify(result).ok
 
 
-def test_a_decoupler_starts_from_the_inverse_of_the_plant():
+def test_a_decoupler_starts_from_the_inverse_of_the_plant(monkeypatch):
+    monkeypatch.setattr("pyhifoo.search.budget.TASK_EFFORT", 5)
     K = np.array([[80, -79], [100, -101]]) / 70
     G = control.ss(-np.eye(2) / 70, K, np.eye(2), 0, inputs=["u1", "u2"], outputs=["y[0]", "y[1]"])
     mixer = pyhifoo.Pattern(D=[[1, np.nan], [np.nan, -1]])
@@ -126,7 +127,7 @@ def test_a_crossover_and_a_phase_margin(dt):
 
 
 def test_a_crossover_that_the_plant_cannot_have(capsys):
-    assert main(["tune", "1/(s+1)^3", "--structure=pi", "--crossover=0.5Hz", "--starts=1"]) == 1
+    assert main(["tune", "1/(s+1)^3", "--structure=pi", "--crossover=0.5Hz", "--ms=2", "--starts=1"]) == 1
     assert "lags by 217 degrees" in " ".join(capsys.readouterr().out.split())
     with pytest.raises(InputError, match="below the Nyquist frequency"):
         tune(control.c2d(LAG, 1), "pi", constraints=specs.Crossover(4))

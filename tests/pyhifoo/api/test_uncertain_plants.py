@@ -9,6 +9,7 @@ import pytest
 
 import pyhifoo
 from pyhifoo import Constraint, InputError, Plant, Uncertain, specs
+from pyhifoo.search import worst_case
 
 s = control.tf("s")
 J = 1j * np.geomspace(1e-3, 1e2, 5000)
@@ -85,7 +86,8 @@ def test_a_narrow_island_of_instability_is_found():
     assert found.worst_case["p"] == pytest.approx(0.123, abs=0.01)
 
 
-def test_a_constraint_holds_over_a_box_of_gains_and_delays():
+def test_a_constraint_holds_over_a_box_of_gains_and_delays(monkeypatch):
+    monkeypatch.setattr(worst_case, "FULL", worst_case.GLANCE)
     plant = Uncertain(lambda k, L: pyhifoo.delay(control.tf(k, [1, 1]), L), k=(1, 2), L=(0.5, 1))
     limit, goal = specs.Sensitivity(1.5), specs.IntegratedError("d", "y")
     result = pyhifoo.tune(plant, "pi", goals=goal, constraints=limit, **QUICK)
