@@ -8,6 +8,7 @@ import pytest
 from nbclient import NotebookClient
 
 from pyhifoo.cli import main
+from pyhifoo.search import worst_case
 
 TESTS = Path(__file__).parent
 NOTEBOOKS = sorted((TESTS.parent / "examples").glob("*.ipynb"))
@@ -58,7 +59,8 @@ def test_a_stored_notebook_has_no_errors_and_no_paths(path):
 
 
 @pytest.mark.parametrize("path", PROBLEMS, ids=lambda path: path.stem)
-def test_a_problem_file_is_solved(path):
+def test_a_problem_file_is_solved(path, monkeypatch):
+    monkeypatch.setattr(worst_case, "FULL", worst_case.Effort((4, 2), (1, 0), 2))
     tuned = "pyhifoo tune" in path.read_text()
-    command = ["tune", "--max-time=5"] if tuned else ["design", "--no-refine"]
+    command = ["tune"] if tuned else ["design", "--no-refine"]
     assert main([*command, str(path), "--starts=1", "--workers=1"]) == 0

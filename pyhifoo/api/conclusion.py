@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import math
 import time
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -40,7 +42,7 @@ from pyhifoo.systems.controller import Controller
 # Checks may go on for this many seconds after a time limit, or after a signal.
 GRACE = 1.5
 # The shares of the way back to a cautious start at which a feasible controller is sought.
-RETREAT = (0.01, 0.05, 0.25, 1.0)
+RETREAT = (0.01, 0.05, 0.25, 0.6, 1.0)
 # Starts disagree widely if the second best is worse by this share.
 DISAGREEMENT = 0.1
 
@@ -308,16 +310,25 @@ class Conclusion:
             with suppress(Undecided):
                 check(adopt(self.stage, self._fallback[1]))
         # A search that was cut short may lie just outside a limit that its model had misplaced.
-        for share in RETREAT if self.record.cautious and self.record.leaders else ():
-            if not (checked and min(checked)[0].tier == FEASIBLE) and self.problem.parts:
-                last = self.record.leaders[-1].candidate
-                theta = last.theta + share * (self.record.cautious[0] - last.theta)
-                with suppress(Undecided):
-                    check(self.stage.candidate(theta, last.scale))
+        for candidate in () if checked and min(checked)[0].tier == FEASIBLE else self._retreats():
+            if checked and min(checked)[0].tier == FEASIBLE:
+                break
+            with suppress(Undecided):
+                check(candidate)
         check(None if checked else self.stage.candidate(*final.typical()))
         if not checked:
             raise InputError("the structure gives no controller within its bounds")
         return min(checked)[2:]
+
+    def _retreats(self) -> Iterator[Candidate]:
+        """Yield controllers that suit the models, from the leader back to the cautious starts."""
+        record = self.record
+        if record.leaders and (self.problem.parts or self.family):
+            last = record.leaders[-1].candidate
+            for start, share in product(record.cautious[:1] + record.cautious[1:][-1:], RETREAT):
+                found = self.stage.candidate(last.theta + share * (start - last.theta), last.scale)
+                if found and found.rank.tier == FEASIBLE:
+                    yield found
 
     def _status(
         self, best: Candidate, found: Assessment, certificate: DesignCertificate | None

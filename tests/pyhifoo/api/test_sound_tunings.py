@@ -127,7 +127,10 @@ def test_a_crossover_and_a_phase_margin(dt):
 
 
 def test_a_crossover_that_the_plant_cannot_have(capsys):
-    assert main(["tune", "1/(s+1)^3", "--structure=pi", "--crossover=0.5Hz", "--ms=2", "--starts=1"]) == 1
+    assert (
+        main(["tune", "1/(s+1)^3", "--structure=pi", "--crossover=0.5Hz", "--ms=2", "--starts=1"])
+        == 1
+    )
     assert "lags by 217 degrees" in " ".join(capsys.readouterr().out.split())
     with pytest.raises(InputError, match="below the Nyquist frequency"):
         tune(control.c2d(LAG, 1), "pi", constraints=specs.Crossover(4))

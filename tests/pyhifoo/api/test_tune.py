@@ -120,9 +120,7 @@ def test_the_constraints_that_conflict_are_named():
 
 def test_the_default_says_what_it_chose():
     result = tune(1 / (s + 1) ** 3, "pi", **FEW)
-    assert (
-        result.gains["Ki"] == pytest.approx(0.32532, rel=2e-3) and "T of 1.4" in result.message
-    )
+    assert result.gains["Ki"] == pytest.approx(0.32532, rel=2e-3) and "T of 1.4" in result.message
 
 
 def test_design_takes_a_region_for_the_poles():

@@ -11,7 +11,7 @@ import pyhifoo
 from pyhifoo.cli.folder import DERIVED, SWEEP
 
 pytestmark = pytest.mark.usefixtures("no_figures")
-FOR_OTHERS = {"specs.png", "bode.png", "nyquist.png", "family.png"}
+FOR_OTHERS = {"data.png", "specs.png", "bode.png", "nyquist.png", "family.png"}
 BEST_GAIN = -1 - math.sqrt(2)
 
 
