@@ -115,7 +115,7 @@ def time_base(dt: Any) -> float | bool:
     return float(dt) if dt else 0
 
 
-def power_of_two(sizes: Array) -> Array:
+def power_of_two(sizes: Array | float) -> Array:
     """Return a nonzero scale near each size, by which division is exact."""
     return np.ldexp(0.5, np.frexp(sizes)[1])
 
