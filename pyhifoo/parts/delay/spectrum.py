@@ -117,7 +117,7 @@ class Spectrum:
         top = complex(line, end)
         rates = np.linalg.eigvals(equations.state_matrix(np.exp(-top * equations.times)))
         beyond = (len(rates) * np.angle(top) + np.angle(1 - rates / top).sum() - turned) / math.pi
-        return Count(abs(beyond) < 0.5, suspects)
+        return Count(bool(abs(beyond) < 0.5), suspects)
 
     def _polished(self, points: Array, *, outermost: bool = True) -> Array:
         """Return the poles that Newton's method reaches from these points, the outermost first.
@@ -129,7 +129,7 @@ class Spectrum:
         points = points + 1e-3j * np.abs(points) * (points.imag == 0)
         with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
             for _ in range(MOST_STEPS):
-                if not len(points := points[np.abs(points.real) * longest < 600]):
+                if not len(points := points[points.real * longest > -600]):
                     break
                 solved = self.looped.solve(points)
                 steps = np.where(solved.noise < np.inf, 1 / solved.slope, 0)

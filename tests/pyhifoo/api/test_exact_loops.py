@@ -99,6 +99,11 @@ def test_an_inner_loops_overshoot_does_not_depend_on_the_outer_delay():
     assert found.values[0] == pytest.approx(right, rel=1e-4)
 
 
+def test_an_unstable_inner_loop_far_faster_than_the_outer_delay():
+    diagram = delayed_cascade(tf(1, [1, 3, 3, 1]), 0.1, tf(1, [1e4, 1]), 1e4)
+    assert not evaluate(diagram, {"o": pid(0.3, 3e-5), "i": pid(50, 1)}, []).stable
+
+
 def test_a_steps_peak_at_a_jump_and_just_after_a_long_delay():
     G = delay(tf([-1, 1], [0.5, 1.5, 1]), 2)
     jump = evaluate(G, pid(0.3, 0.1, 0.1, 0.05), specs.Step("r", "u", peak=1))
