@@ -65,6 +65,7 @@ class Decay:
     W: Array
     line: float
     beyond: complex | None = None
+    swollen: float = SWOLLEN
 
     def steps(self, length: float) -> Iterator[tuple[Factor, Array]]:
         """Yield each step with its resolvent times W, until no column is longer than this."""
@@ -75,7 +76,7 @@ class Decay:
             pole, error, scale = self._leading_mode(recent)
             fastest = max(fastest, scale)
             gap, floor = float(self.loop.boundary.growth(pole)) - self.line, ON_LINE * fastest
-            if (size > SWOLLEN * least and gap > 0) or abs(gap) + error / 100 < floor:
+            if (size > self.swollen * least and gap > 0) or abs(gap) + error / 100 < floor:
                 self.beyond = complex(pole)
                 return
             if points > LEAST_POINTS + POINTS_A_STATE * self.loop.n * (entries < MOST_ENTRIES):
@@ -98,7 +99,7 @@ class Decay:
                     W = (other.alpha * W + other.beta * V).real
                 self.W, before = W, size
                 least = min(least, size := self._size())
-                settled = size <= length or size > SWOLLEN * least
+                settled = size <= length or size > self.swollen * least
                 if settled or WORTH_REPEATING < size / before < 1 / WORTH_REPEATING:
                     break
             if not size < 1e200:
@@ -130,8 +131,10 @@ class Decay:
         return Factor(point, mirror, (1 + shift.conjugate()) / (1 - shift) if disc else 1.0)
 
 
-def pole_beyond(loop: Operators, line: float) -> tuple[complex | None, Array]:
+def pole_beyond(
+    loop: Operators, line: float, swollen: float = SWOLLEN
+) -> tuple[complex | None, Array]:
     """Return a pole on a line or beyond it, or None; and rough poles that were met within it."""
-    decay = Decay(loop, gaussian((loop.n, 2)), line)
+    decay = Decay(loop, gaussian((loop.n, 2)), line, swollen=swollen)
     mirrors = {step.mirror for step, _ in decay.steps(VANISHED)}
     return decay.beyond, np.sort(np.array(list(mirrors), complex))

@@ -31,7 +31,7 @@ from pyhifoo.measures.transient import StepResponse
 from pyhifoo.parts.base import ClosedLoop
 from pyhifoo.parts.dense import DenseLoop
 from pyhifoo.parts.sparse import norms
-from pyhifoo.parts.sparse.decay import ON_LINE, pole_beyond
+from pyhifoo.parts.sparse.decay import ON_LINE, SWOLLEN, pole_beyond
 from pyhifoo.parts.sparse.maps import Map, chain, gaussian
 from pyhifoo.parts.sparse.operators import Operators, closed, opened
 from pyhifoo.parts.sparse.system import SparseSystem
@@ -61,7 +61,18 @@ class SparsePoles:
 
     @cached_property
     def _test(self) -> tuple[complex | None, Array]:
-        return pole_beyond(self.loop, self.loop.boundary.limit)
+        boundary = self.loop.boundary
+        # In badly scaled states, vectors can swell for a while although every pole is stable.
+        for swollen in (SWOLLEN, SWOLLEN * 1e10):
+            pole, rough = found = pole_beyond(self.loop, boundary.limit, swollen)
+            if pole is None:
+                return found
+            excess = boundary.growth(pole) - boundary.limit
+            if excess <= 1e-9 * np.abs(rough).max(initial=0.0):
+                return found
+            if boundary.growth(self.near(pole)[0]) > boundary.limit - 1e-6 * excess:
+                return found
+        raise Undecided("the test of stability on the full plant is unclear; rescale its states")
 
     @property
     def unstable(self) -> complex | None:
@@ -198,7 +209,9 @@ class SparseLoop(ClosedLoop):
         """Return the growth of a leading pole, which lies on the same side as the outermost."""
         boundary = self.boundary
         growth = float(boundary.growth(self.spectrum.leading))
-        return Checked(growth) if growth < boundary.limit or not self.is_stable else self.growth()
+        if not self.is_stable:
+            return Checked(max(growth, boundary.limit))
+        return Checked(growth) if growth < boundary.limit else self.growth()
 
     def poles(self) -> Array:
         if self.operators.n <= MOST_DENSE:
