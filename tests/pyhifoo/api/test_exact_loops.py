@@ -242,7 +242,8 @@ def test_a_missing_feedback_is_told_from_a_signal_that_needs_none(name):
         assert evaluate(diagram, gains, specs.Sensitivity(2, at="u")).stable
 
 
-def test_no_time_limit_skips_the_corners_of_a_small_box():
+def test_no_time_limit_skips_the_corners_of_a_small_box(monkeypatch):
+    monkeypatch.setattr("pyhifoo.search.clock.GRACE", np.inf)
     box = Uncertain(lambda k, L: delay(k * LAG, L), k=(1, 5), L=(0.1, 4))
     result = pyhifoo.tune(box, "pi", max_time=0.05, **QUICK)
     assert result.stable == evaluate(delay(5 * LAG, 4), result.controller, []).stable

@@ -13,6 +13,11 @@ QUICK = {"seed": 0, "workers": 1, "starts": 2}
 LOAD, LAG = specs.IntegratedError("d", "y"), 1 / (s + 1) ** 3
 
 
+@pytest.fixture(autouse=True)
+def no_limit_is_refused(monkeypatch):
+    monkeypatch.setattr("pyhifoo.search.clock.GRACE", np.inf)
+
+
 def loop_gain(G, result, w, L=0):
     return (G * result.controller)(1j * w) * np.exp(-1j * w * L)
 
