@@ -122,14 +122,14 @@ def best_models(first: Trial, controller: Controller, *, noisy_only: bool = Fals
     is_noisy = any(part.is_noisy for part in parts)
     kinds = sorted({type(part) for part in parts}, key=lambda kind: -kind.precedence)
     for kind in (kind for kind in kinds if kind.is_noisy or not noisy_only):
-        trial = best
+        trial, misses = best, 0
         for _ in range(kind.refinements):
             if best.gap() <= GOOD_ENOUGH or not (better := _next_trial(trial, controller, kind)):
                 break
             trial, is_close = better, is_noisy or best.gap() < TOLERABLE
             if trial.gap() * (kind.worthwhile if is_close else 1.0) <= best.gap():
                 best = trial
-            elif is_close:
+            elif is_close and (misses := misses + 1) >= kind.patience:
                 break
     return best
 

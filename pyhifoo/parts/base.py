@@ -96,6 +96,8 @@ class Part(ABC):
     # How often a model is refined in one go, and the factor by which that must cut its error.
     refinements: ClassVar[int]
     worthwhile: ClassVar[float]
+    # So many refinements that fail to do that are tried, where the error does not fall steadily.
+    patience: ClassVar[int] = 1
     # Whether no model matches it, and checks need one all the same.
     is_noisy: ClassVar[bool] = False
     # For messages: what to do instead of it, which poles are listed, why stability has no proof,

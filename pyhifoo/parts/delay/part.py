@@ -33,7 +33,7 @@ class Delay(Part):
     time: float
     order: int | None = None
 
-    precedence, refinements, worthwhile = 0, 8, 3.0
+    precedence, refinements, worthwhile, patience = 0, 8, 3.0, 3
     how_to_model = "approximate it first, as with pade(G, 3)"
     listed_poles = "A delay gives infinitely many poles. These are the exact loop's least stable."
     why_unproved = "with a delay, the poles are counted in floating point"
